@@ -1,0 +1,1 @@
+"""What every layer shares: errors, messages, argument checks, safe text and files."""

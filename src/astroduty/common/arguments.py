@@ -1,0 +1,81 @@
+"""Checks of the arguments that many functions share."""
+
+import math
+from collections.abc import Collection, Iterable
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from astroduty.common.errors import InputError
+
+Array = NDArray[Any]
+
+LEVELS = (0.6827, 0.9545, 0.9973)
+
+
+def as_floats(values: Any, name: str) -> Array:
+    """Convert to float64, so that unsigned and 32-bit counts cannot wrap around."""
+    try:
+        if np.iscomplexobj(values):
+            raise TypeError("complex")
+        if np.ma.isMaskedArray(values):
+            return np.asarray(np.ma.filled(values.astype(float), np.nan))
+        return np.asarray(values, dtype=float)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(f"{name} must be numeric, not {values!r:.60}.") from None
+
+
+def _is_finite_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+
+
+def positive(value: Any, name: str) -> float:
+    if not (_is_finite_number(value) and value > 0):
+        raise InputError(f"{name} must be a finite number above 0, not {value}.")
+    return float(value)
+
+
+def finite(value: Any, name: str) -> float:
+    if not _is_finite_number(value):
+        raise InputError(f"{name} must be a finite number, not {value}.")
+    return float(value)
+
+
+def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
+    if not (_is_finite_number(value) and value == int(value) and least <= value <= most):
+        span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,.0f}"
+        raise InputError(f"{name} must be a whole number {span}, not {value}.")
+    return int(value)
+
+
+def probability(value: Any, name: str) -> float:
+    """A number strictly between 0 and 1."""
+    if not (_is_finite_number(value) and 0 < value < 1):
+        is_percent = _is_finite_number(value) and 1 < value < 100
+        hint = f" For {value:g}%, give {value / 100:g}." if is_percent else ""
+        raise InputError(f"{name} must lie between 0 and 1, not {value}.{hint}")
+    return float(value)
+
+
+def as_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
+    listed = levels if isinstance(levels, Iterable) else [levels]
+    return tuple(dict.fromkeys(probability(level, "The level") for level in listed))
+
+
+def one_of(value: Any, choices: Collection[str], name: str) -> str:
+    if not isinstance(value, str) or value not in choices:
+        raise InputError(f"{name} must be one of {', '.join(choices)}; not {value!r}.")
+    return value
+
+
+def resolve_seed(seed: int | None) -> int:
+    """The given seed, or a fresh one that can be recorded."""
+    if seed is None:
+        return int(np.random.default_rng().integers(2**31))
+    return whole(seed, "The seed", least=0)
+
+
+def generator(seed: int | None) -> np.random.Generator:
+    return np.random.default_rng(resolve_seed(seed))

@@ -1,0 +1,48 @@
+"""Keeping users' text as text, and showing numbers to people."""
+
+import math
+import re
+
+_CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
+_FORMULA = re.compile(r"'*[=+\-@\t\r]")
+_SIGNED_NUMBER = re.compile(r"[+-](\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
+
+
+def printable(text: object) -> str:
+    """Spell out control characters, which a terminal would obey."""
+    return _CONTROL.sub(lambda found: found[0].encode("unicode_escape").decode(), str(text))
+
+
+def guard_formula(cell: str) -> str:
+    """Put an apostrophe before text that a spreadsheet would run."""
+    return "'" + cell if _FORMULA.match(cell) and not _SIGNED_NUMBER.fullmatch(cell) else cell
+
+
+def unguard_formula(cell: str) -> str:
+    """Undo `guard_formula`."""
+    return cell[1:] if cell.startswith("'") and _FORMULA.match(cell) else cell
+
+
+def percent_decimals(scale: float) -> int:
+    """Decimals of a percentage that show two digits of an uncertainty `scale`."""
+    if not scale > 0:
+        return 1
+    return min(max(1, 1 - math.floor(math.log10(100 * scale))), 12)
+
+
+def percent(fraction: float, scale: float = 0.0) -> str:
+    """A fraction as a percentage, without the sign, to the precision that `scale` deserves."""
+    return "–" if math.isnan(fraction) else f"{100 * fraction:.{percent_decimals(scale)}f}"
+
+
+def beta_text(a: float, b: float) -> str:
+    """Three digits of each, with no exponent below a million."""
+    return "Beta({:g}, {:g})".format(*(float(f"{value:.3g}") for value in (a, b)))
+
+
+def count_text(count: float) -> str:
+    return f"{count:.2f}".rstrip("0").rstrip(".")
+
+
+def level_text(level: float) -> str:
+    return f"{100 * level:.10g}%"

@@ -1,0 +1,1 @@
+"""Light curves, on/off rules, counts and serial correlation: no files, no inference."""

@@ -1,0 +1,137 @@
+"""The autocorrelation of the states in time, and what it leaves of N."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.observations.curves import States
+
+_LAG_GROWTH = 1.4  # From one lag bin, or one time scale, to the next.
+_FORGOTTEN = 50.0  # After this many time scales, nothing of a memory is left.
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """rho(lag) = sum of ``weights * exp(-lag / timescales)``, in days.
+
+    With no terms, observations are independent. `lags` and `measured` are the points it was
+    fitted to.
+    """
+
+    timescales: tuple[float, ...] = ()
+    weights: tuple[float, ...] = ()
+    lags: tuple[float, ...] = ()
+    measured: tuple[float, ...] = ()
+
+    def __call__(self, lag: Array) -> Array:
+        return np.exp(-np.divide.outer(lag, self.timescales)) @ np.array(self.weights)
+
+    def blended(self, others: "list[Correlation]") -> "Correlation":
+        """The mean of this autocorrelation and the others."""
+        parts = [self, *others]
+        return Correlation(
+            tuple(timescale for part in parts for timescale in part.timescales),
+            tuple(weight / len(parts) for part in parts for weight in part.weights),
+            self.lags,
+            self.measured,
+        )
+
+    def inflation(self, n_obs: float, cadence: float) -> float:
+        """N / n_eff for equal observations every `cadence` days."""
+        if n_obs <= 1:
+            return 1.0
+        rate = cadence / np.array(self.timescales)
+        lost = -np.expm1(-rate)
+        neighbours = np.exp(-rate) / lost * (1 + np.expm1(-n_obs * rate) / (n_obs * lost))
+        return float(np.clip(1 + 2 * neighbours @ np.array(self.weights), 1, n_obs))
+
+    def effective_size(self, owner: Array, time: Array, weight: Array, n_sources: int) -> Array:
+        """(sum of w)^2 / (sum of w_i w_j rho_ij) per source, in linear time."""
+        gaps = np.where(np.diff(owner, prepend=-1) == 0, np.diff(time, prepend=0.0), np.inf)
+        pairs = weight**2
+        for timescale, share in zip(self.timescales, self.weights, strict=True):
+            clock = np.cumsum(np.minimum(gaps / timescale, _FORGOTTEN))
+            # The faded sum of earlier weights, kept in logs so that it cannot overflow.
+            history = np.logaddexp.accumulate(np.log(weight) + clock)
+            pairs[1:] += 2 * share * weight[1:] * np.exp(history[:-1] - clock[1:])
+        variance = np.bincount(owner, pairs, n_sources)
+        size = np.bincount(owner, weight, n_sources) ** 2 / np.where(variance > 0, variance, 1)
+        return np.minimum(size, np.bincount(owner, minlength=n_sources))
+
+    def outlook(self, time: Array, weight: Array, ahead: Array) -> tuple[float, float]:
+        """For observations `ahead` days after the last of `time`: their effective number, and
+        their mean correlation with the earlier ones."""
+        size = self.effective_size(np.zeros(len(ahead), int), ahead, np.ones(len(ahead)), 1)[0]
+        if not len(time):
+            return size, 0.0
+        link = sum(
+            share
+            * np.average(np.exp((time - time[-1]) / timescale), weights=weight)
+            * np.mean(np.exp(-ahead / timescale))
+            for timescale, share in zip(self.timescales, self.weights, strict=True)
+        )
+        return size, float(link)
+
+
+def measure_correlation(states: States) -> Correlation:
+    """Fit one autocorrelation to all these sources.
+
+    The fit is to the variogram, the chance that two states differ. That needs no mean, so it
+    escapes the low bias of an autocorrelation about each source's own mean.
+    """
+    from scipy.optimize import nnls
+
+    gaps = np.diff(states.time)[np.diff(states.owner) == 0]
+    if not np.any(gaps > 0):
+        return Correlation()
+    step = np.quantile(gaps[gaps > 0], 0.25)
+    first, last = states.bounds[states.owner], states.bounds[states.owner + 1] - 1
+    longest_lag = max(np.median(states.time[last] - states.time[first]) / 2, 2 * step)
+    lags, differing, n_pairs = _variogram(states, step, longest_lag)
+    if len(lags) < 2 or not differing.any():
+        return Correlation()
+
+    # A memory can be told from a difference between sources only if it is seen to level off.
+    shortest, longest = step / 2, max(longest_lag / 4, step)
+    n_terms = 2 + int(np.log(longest / shortest) / np.log(_LAG_GROWTH))
+    timescales = np.geomspace(shortest, longest, n_terms)
+    design = np.column_stack([np.ones(len(lags)), -np.expm1(-np.divide.outer(lags, timescales))])
+    # A curve holds fewer independent stretches of a long lag than of a short one.
+    precision = np.sqrt(np.minimum(n_pairs / len(states.time), 1) / np.maximum(lags, step))
+    parts = nnls(design * precision[:, None], differing * precision, maxiter=100 * n_terms)[0]
+    used = parts[1:] > 0
+    return Correlation(
+        timescales=tuple(timescales[used].tolist()),
+        weights=tuple((parts[1:][used] / parts.sum()).tolist()),
+        lags=tuple(lags.tolist()),
+        measured=tuple((1 - differing / parts.sum()).tolist()),
+    )
+
+
+def _variogram(states: States, step: float, longest_lag: float) -> tuple[Array, Array, Array]:
+    """Per lag bin: the mean lag, how often pairs differ (1 is as at random), and their number."""
+    edges = [1.5 * step]
+    while edges[-1] < longest_lag:
+        edges.append(max(edges[-1] + step, edges[-1] * _LAG_GROWTH))
+
+    # Lay the sources end to end, too far apart to pair, so that one search serves them all.
+    time = states.time - states.time[states.bounds[states.owner]]
+    line = time + states.owner * (time.max() + 2 * edges[-1])
+    n_on, n_obs = states.total(states.on), states.n_obs
+    by_chance = (2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1))[states.owner]
+    on_so_far, time_so_far = (np.concatenate([[0], np.cumsum(x)]) for x in (states.on, time))
+    sign = 1 - 2.0 * states.on
+
+    within = np.zeros((len(edges), 4))
+    for row, edge in enumerate(edges):
+        stop = np.searchsorted(line, line + edge)
+        partners = stop - np.arange(1.0, len(line) + 1)
+        partners_on = on_so_far[stop] - on_so_far[1:]
+        lag_sum = time_so_far[stop] - time_so_far[1:] - partners * time
+        differing = np.sum(partners * states.on + sign * partners_on)
+        within[row] = np.sum(by_chance * partners), np.sum(by_chance * lag_sum), differing, 0
+        within[row, 3] = partners.sum()
+    in_bin = np.diff(within, axis=0, prepend=0)
+    expected, lag_sum, differ, n_pairs = in_bin[(in_bin[:, 3] > 0) & (in_bin[:, 0] > 0)].T
+    return np.maximum(lag_sum / expected, 0), differ / expected, n_pairs

@@ -1,0 +1,140 @@
+"""Counts: N observations of a source, m of them on. m may be fractional."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.observations.correlation import Correlation
+from astroduty.observations.curves import States
+from astroduty.observations.weights import weighted_dc
+
+# Past this, float64 no longer holds every whole number.
+_MOST_OBSERVATIONS = 2.0**53
+
+# Columns that say how counts were made, and must agree between a prior and a new source.
+CONDITIONS = ("rule", "counted", "instrument", "bin_days")
+
+
+@dataclass(frozen=True)
+class Counts:
+    """A row per source: source, n_obs, n_on, then n_eff if corrected, then anything else."""
+
+    table: pd.DataFrame
+    corrected: bool = False
+    named: bool = True  # False when the names were made up from row numbers.
+    states: States | None = None
+    correlations: tuple[Correlation, ...] = ()  # One per source, where times are known.
+    cadence: float | None = None  # Days between observations, where the user gave it.
+
+    @property
+    def names(self) -> Array:
+        return self.table["source"].to_numpy()
+
+    @property
+    def n_obs(self) -> Array:
+        return self.table["n_obs"].to_numpy(float)
+
+    @property
+    def n_on(self) -> Array:
+        return self.table["n_on"].to_numpy(float)
+
+    @property
+    def dc(self) -> Array:
+        with np.errstate(invalid="ignore"):
+            return self.n_on / self.n_obs
+
+    def effective(self) -> tuple[Array, Array]:
+        """The on and off counts that enter the likelihood."""
+        n_on, n_obs = self.n_on, self.n_obs
+        if not self.corrected:
+            return n_on, n_obs - n_on
+        worth = self.table["n_eff"].to_numpy(float) / np.where(n_obs > 0, n_obs, 1)
+        return n_on * worth, (n_obs - n_on) * worth
+
+    def values_of(self, column: str) -> list[Any]:
+        """The distinct values in a column, if there is one, without blanks."""
+        if column not in self.table:
+            return []
+        return [value for value in self.table[column].dropna().unique().tolist() if value != ""]
+
+
+def tally(states: States) -> pd.DataFrame:
+    """The counts table of these states, with m = N × DC."""
+    n_obs = states.n_obs
+    n_on = np.nan_to_num(weighted_dc(states)) * n_obs
+    n_on = np.where(np.abs(n_on - n_on.round()) < 1e-9, n_on.round(), n_on)
+    described = states.sources
+    first = {"source": described["source"], "n_obs": n_obs, "n_on": n_on, "rule": described["rule"]}
+    return pd.concat([pd.DataFrame(first), described.drop(columns=["source", "rule"])], axis=1)
+
+
+def check_counts(
+    n_obs: Array,
+    n_on: Array | None,
+    dc: Array | None,
+    n_eff: Array | None,
+    where: Callable[[int], str],
+) -> Array:
+    """Validate flat arrays of one length, and return n_on. `where` names a row for an error."""
+
+    def refuse(bad: Array, cause: Callable[[int], str]) -> None:
+        if bad.any():
+            row, others = int(bad.argmax()), int(bad.sum()) - 1
+            more = f" ({others:,} more like it.)" if others else ""
+            raise InputError(f"{where(row)}{cause(row)}{more}")
+
+    def check_number(name: str, values: Array, needed: Array | bool = True) -> None:
+        refuse(np.isnan(values) & needed, lambda i: f"{name} is missing or not a number.")
+        refuse(np.isinf(values), lambda i: f"{name} is infinite.")
+        refuse(values < 0, lambda i: f"{name} is negative ({values[i]:g}).")
+
+    check_number("n_obs", n_obs)
+    refuse(n_obs > _MOST_OBSERVATIONS, lambda i: f"n_obs ({n_obs[i]:g}) is over the limit of 9e15.")
+    if n_eff is not None:
+        check_number("n_eff", n_eff)
+        refuse(
+            (n_eff > n_obs * (1 + 1e-9)) | ((n_eff == 0) & (n_obs > 0)),
+            lambda i: f"n_eff ({n_eff[i]:g}) must be above 0 and at most n_obs ({n_obs[i]:g}).",
+        )
+    implied = np.where(n_obs == 0, 0.0, np.nan)
+    if dc is not None:
+        check_number("dc", dc, needed=n_on is None and n_obs > 0)
+        refuse(
+            dc > 1,
+            lambda i: (
+                f"dc is {dc[i]:g}, but a duty cycle lies between 0 and 1. For percent, write "
+                f"{dc[i]:g}%; in a table, a % in the header or --percent does the same."
+                if dc[i] <= 100
+                else f"dc is {dc[i]:g}, but a duty cycle lies between 0 and 1 (0% and 100%)."
+            ),
+        )
+        implied = np.where(n_obs == 0, 0.0, dc * n_obs)
+    given = implied if n_on is None else np.where(np.isnan(n_on), implied, n_on)
+    check_number("n_on", given)
+    refuse(
+        given > n_obs * (1 + 1e-12),
+        lambda i: f"n_on ({given[i]:g}) is greater than n_obs ({n_obs[i]:g}).",
+    )
+    if n_on is not None and dc is not None:
+        slack = n_obs * _rounding_error(dc, 2) + _rounding_error(given, 1) * (given % 1 > 0)
+        refuse(
+            np.abs(given - implied) > slack,
+            lambda i: (
+                f"n_on and dc disagree: {given[i]:g} of {n_obs[i]:g} is "
+                f"{given[i] / n_obs[i]:.4g}, not {dc[i]:g}. Give only one of them."
+            ),
+        )
+    return np.minimum(given, n_obs)
+
+
+def _rounding_error(values: Array, fewest_decimals: int) -> Array:
+    """Half a unit of the last decimal that each value seems to have been printed with."""
+    error = np.full(len(values), 1e-6)
+    for decimals in range(5, fewest_decimals - 1, -1):
+        error[np.abs(values.round(decimals) - values) < 1e-12] = 0.5001 * 10.0**-decimals
+    return error

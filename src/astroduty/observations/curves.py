@@ -1,0 +1,137 @@
+"""Light curves as a reader hands them over, and the on/off states made from them."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+
+
+@dataclass(frozen=True)
+class LightCurves:
+    """The points of one file, which may hold many sources.
+
+    `sources` has a row per source, and `owner` gives each point's row in it. A quantity that the
+    format lacks is None; a value that one point lacks is NaN.
+    """
+
+    origin: str
+    sources: pd.DataFrame
+    owner: Array
+    time: Array | None = None  # MJD
+    flux: Array | None = None  # The best fit, never the limit.
+    error: Array | None = None  # The lower error, as a positive number.
+    is_limit: Array | None = None
+    limit: Array | None = None
+    ts: Array | None = None
+    exposure: Array | None = None  # Seconds.
+    state: Array | None = None
+    rejected: dict[str, Array] = field(default_factory=dict)  # Reason, and the points it hits.
+    remarks: dict[str, str] = field(default_factory=dict)  # Rule name, and a warning about it.
+
+    def select(self, wanted: Array) -> "LightCurves":
+        """Keep the sources that the mask `wanted` marks."""
+        kept = wanted[self.owner]
+        points = {k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
+        points["owner"] = (np.cumsum(wanted) - 1)[self.owner[kept]]
+        return replace(
+            self,
+            sources=self.sources[wanted].reset_index(drop=True),
+            rejected={reason: mask[kept] for reason, mask in self.rejected.items()},
+            **points,  # type: ignore[arg-type]
+        )
+
+
+@dataclass(frozen=True)
+class States:
+    """The observations that count, ordered by source and then by time."""
+
+    sources: pd.DataFrame
+    owner: Array
+    time: Array  # MJD, or NaN for a source with no times.
+    on: Array
+    exposure: Array  # Seconds, or NaN.
+    weight: Array
+    point: Array  # Position among the points of its own file.
+    inactive: bool = False
+
+    @property
+    def counted(self) -> Array:
+        """Whether each observation is in the state whose duty cycle is wanted."""
+        return ~self.on if self.inactive else self.on
+
+    @cached_property
+    def n_obs(self) -> Array:
+        return np.bincount(self.owner, minlength=len(self.sources))
+
+    @cached_property
+    def bounds(self) -> Array:
+        """Source i holds the points from ``bounds[i]`` up to ``bounds[i + 1]``."""
+        return np.concatenate([[0], np.cumsum(self.n_obs)])
+
+    @property
+    def timed(self) -> Array:
+        """Whether each source has a time for every observation."""
+        return self.total(np.isnan(self.time)) == 0
+
+    def total(self, values: Array) -> Array:
+        """Sum a value per point into a value per source."""
+        return np.bincount(self.owner, values, minlength=len(self.sources))
+
+    def take(self, rows: Array | Sequence[int]) -> "States":
+        """The sources at these positions."""
+        chosen = np.asarray(rows, dtype=int)
+        sizes = self.n_obs[chosen]
+        owner = np.repeat(np.arange(len(chosen)), sizes)
+        points = np.arange(len(owner)) + (self.bounds[chosen] - np.cumsum(sizes) + sizes)[owner]
+        return self._with_points(self.sources.iloc[chosen].reset_index(drop=True), owner, points)
+
+    def in_time_order(self) -> "States":
+        same_source = np.diff(self.owner) == 0
+        if np.all((np.diff(self.owner) > 0) | (same_source & (np.diff(self.time) > 0))):
+            return self
+        timed = ~np.isnan(self.time)
+        order = np.lexsort((self.weight * timed, self.on & timed, self.time, self.owner))
+        # Simultaneous points get a fixed shuffle: row order must not matter, and sorting them
+        # by state would look like serial correlation.
+        shuffle = np.random.default_rng(0).random(len(order)) * timed[order]
+        order = order[np.lexsort((shuffle, self.time[order], self.owner[order]))]
+        return self._with_points(self.sources, self.owner[order], order)
+
+    def _with_points(self, sources: pd.DataFrame, owner: Array, points: Array) -> "States":
+        columns = (self.time, self.on, self.exposure, self.weight, self.point)
+        time, on, exposure, weight, point = (column[points] for column in columns)
+        return States(sources, owner, time, on, exposure, weight, point, self.inactive)
+
+    def to_frame(self) -> pd.DataFrame:
+        """The ``source,time,state,exposure`` table, with the columns that describe it."""
+        per_point = self.sources.iloc[self.owner].reset_index(drop=True)
+        table = pd.DataFrame(
+            {
+                "source": per_point["source"],
+                "time": self.time,
+                "state": self.on.astype(int),
+                "exposure": self.exposure,
+            }
+        )
+        described = [c for c in ("rule", "class", "instrument", "bin_days") if c in per_point]
+        return pd.concat([table, per_point[described]], axis=1)
+
+
+def join_states(parts: Sequence[States]) -> States:
+    if len(parts) == 1:
+        return parts[0]
+    starts = np.cumsum([0] + [len(part.sources) for part in parts])
+    return States(
+        sources=pd.concat([part.sources for part in parts], ignore_index=True),
+        owner=np.concatenate([part.owner + at for part, at in zip(parts, starts, strict=False)]),
+        time=np.concatenate([part.time for part in parts]),
+        on=np.concatenate([part.on for part in parts]),
+        exposure=np.concatenate([part.exposure for part in parts]),
+        weight=np.concatenate([part.weight for part in parts]),
+        point=np.concatenate([part.point for part in parts]),
+        inactive=parts[0].inactive,
+    )

@@ -1,0 +1,156 @@
+"""Warning of, or correcting for, correlated states and unequal exposures."""
+
+from dataclasses import replace
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, some, warn
+from astroduty.observations.correlation import Correlation, measure_correlation
+from astroduty.observations.counts import Counts, tally
+from astroduty.observations.curves import States
+from astroduty.observations.serial import FALSE_ALARM_RATE, independence_p_value
+from astroduty.observations.weights import kish_size
+
+Correlated = bool | Literal["own"]
+
+_FEWEST_TO_POOL = 10
+_NOTABLE_FACTOR = 1.1
+_FEWEST_CHANGES = 20  # Of state, for a correlation to be measured with some confidence.
+_FEWEST_POINTS = 100
+
+
+def assess(
+    data: States | Counts,
+    correlated: Correlated,
+    *,
+    known: Correlation | None = None,
+    one_class: bool = False,
+    cadence: float | None = None,
+) -> Counts:
+    """Make counts, with n_eff if `correlated`, and otherwise with a warning where it is needed.
+
+    `known` is a class's correlation, which is used in place of a measured one.
+    """
+    if correlated not in (True, False, "own"):
+        raise InputError(f"correlated must be True, False or 'own', not {correlated!r}.")
+    if isinstance(data, Counts):
+        return _assess_counts(replace(data, cadence=cadence), bool(correlated), known)
+    timed = data.timed
+    if correlated and not timed.all():
+        untimed = some(data.sources["source"][~timed])
+        raise InputError(f"--correlated needs the times of the observations; {untimed} has none.")
+    if correlated == "own" or (not correlated and known == Correlation()):
+        known = None
+    groups = [np.flatnonzero(timed)] if known else _groups(data, correlated == "own", one_class)
+
+    kish = kish_size(data)
+    n_eff, dependent = kish.copy(), np.zeros(len(kish), dtype=bool)
+    correlations = np.full(len(kish), Correlation(), dtype=object)
+    for rows in groups:
+        group = data if len(rows) == len(kish) else data.take(rows)
+        p_value = 0.0 if known else independence_p_value(group)
+        if p_value < FALSE_ALARM_RATE:
+            correlations[rows] = correlation = known or measure_correlation(group)
+            # Scaled per source, so that one source's weights cannot swamp the next one's.
+            weight = group.weight / group.total(group.weight)[group.owner]
+            n_eff[rows] = correlation.effective_size(group.owner, group.time, weight, len(rows))
+        dependent[rows] = p_value < FALSE_ALARM_RATE / len(groups)
+
+    table = tally(data)
+    if correlated:
+        table.insert(3, "n_eff", np.where(np.isclose(n_eff, data.n_obs, 1e-9), data.n_obs, n_eff))
+        _describe_correction(data, groups, known)
+    else:
+        _warn_of_neglect(data, kish, n_eff, dependent)
+    held = tuple(correlations) if timed.all() else ()
+    return Counts(table, bool(correlated), states=data, correlations=held, cadence=cadence)
+
+
+def warn_if_unresolved(correlation: Correlation, cadence: float) -> None:
+    if correlation.lags and cadence < 0.6 * correlation.lags[0]:
+        warn(
+            f"The class's correlation was measured at lags of {correlation.lags[0]:.3g} d and "
+            f"more. Observations {cadence:.3g} d apart may be worth less than it implies."
+        )
+
+
+def _groups(states: States, own: bool, one_class: bool) -> list[Array]:
+    """The sets of sources that share one correlation."""
+    rows = np.flatnonzero(states.timed)
+    if one_class and not own:
+        return [rows]
+    labels = states.sources.get("class", pd.Series("", states.sources.index)).fillna("")
+    codes = pd.factorize(labels.astype(str).str.casefold())[0][rows]
+    groups: list[Array] = []
+    for code in np.unique(codes):
+        members = rows[codes == code]
+        groups.extend(
+            [members] if len(members) >= _FEWEST_TO_POOL and not own else members[:, None]
+        )
+    return groups
+
+
+def _assess_counts(counts: Counts, correlated: bool, known: Correlation | None) -> Counts:
+    has_n_eff = "n_eff" in counts.table
+    if not correlated:
+        if has_n_eff:
+            warn("n_eff is given but not used: add --correlated (correlated=True) to use it.")
+        return counts
+    if known is not None and counts.cadence is not None:
+        warn_if_unresolved(known, counts.cadence)
+        table = counts.table.copy()
+        if not has_n_eff:
+            table.insert(3, "n_eff", [n / known.inflation(n, counts.cadence) for n in counts.n_obs])
+        return replace(counts, table=table, corrected=True, correlations=(known,) * len(table))
+    if not has_n_eff:
+        raise InputError(
+            "Counts with no times cannot be corrected for correlation. Give the light curves, or "
+            "an n_eff column (--n-eff), or --cadence with a class prior that holds a correlation."
+        )
+    return replace(counts, corrected=True)
+
+
+def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array) -> None:
+    names = states.sources["source"].to_numpy()
+    for cause, assumed, worth, suspect in (
+        ("The states are serially correlated", kish, n_eff, dependent),
+        ("Unequal exposures or weights lower the effective N", states.n_obs, kish, kish > 0),
+    ):
+        factor = np.sqrt(assumed / np.where(worth > 0, worth, 1))
+        matters = suspect & (factor >= _NOTABLE_FACTOR)
+        if matters.any():
+            typical = "a median factor" if matters.sum() > 1 else "a factor"
+            warn(
+                f"{cause} for {some(names[matters])}: the intervals are too narrow by {typical} "
+                f"of {np.median(factor[matters]):.1f}. --correlated "
+                "(correlated=True) corrects this."
+            )
+
+
+def _describe_correction(states: States, groups: list[Array], known: Correlation | None) -> None:
+    same_source = np.diff(states.owner) == 0
+    if known:
+        notice("The correlation in time is that of the class prior.")
+        if same_source.any():
+            warn_if_unresolved(known, float(np.median(np.diff(states.time)[same_source])))
+        return
+    if any(len(rows) > 1 for rows in groups):
+        notice("One correlation in time is measured for all the sources of a class.")
+    changed = states.owner[1:][same_source & (states.on[1:] != states.on[:-1])]
+    changes = np.bincount(changed, minlength=len(states.sources))
+    short = [
+        name
+        for rows in groups
+        if changes[rows].sum() < _FEWEST_CHANGES or states.n_obs[rows].sum() < _FEWEST_POINTS
+        for name in states.sources["source"].to_numpy()[rows]
+    ]
+    if short:
+        warn(
+            f"The light curve of {some(short)} is too short to trust its own correlation (under "
+            f"{_FEWEST_POINTS} points or {_FEWEST_CHANGES} changes of state), so the intervals "
+            "may still be too narrow. A class prior fitted to light curves supplies one."
+        )

@@ -1,0 +1,183 @@
+"""From light curves to states: which points count, and an account of those that do not."""
+
+from collections import defaultdict
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, plural, some, warn
+from astroduty.observations.curves import LightCurves, States, join_states
+from astroduty.observations.rules import (
+    RULES_HELP,
+    Rule,
+    Verdict,
+    apply_rule,
+    has_wild_point,
+)
+from astroduty.observations.weights import balance_phases
+
+_UNDECIDED = "an upper limit above the flux threshold"
+_WARNINGS = {
+    "undecided": "{points} of {sources}: an upper limit above the flux threshold decides nothing. "
+    "They count as off; --drop-undecided leaves them out.",
+    "wild": "One wild point dominates the mean flux of {sources}, and so sets the threshold. "
+    "Look at the light curve, or use a flux: rule.",
+    "negative": "The mean flux of {sources} is not above 0, so a multiple of it marks no flare.",
+    "repeated": "A time is repeated at {points} of {sources}. All are counted; remove them "
+    "if they are duplicate rows or other energy bands.",
+    "blank": "Every flux of {sources} is exactly 0, which usually means that no light curve "
+    "was fitted. They count as never on.",
+    "empty": "No usable observation is left for {sources}: N = 0, and the result is the prior.",
+}
+_NOTICES = {
+    "partial": "The mean flux of {sources} is over the measured points only, and so runs "
+    "high: the format gives no best fit for an upper limit ({points}).",
+}
+
+
+@dataclass(frozen=True)
+class Selection:
+    rule: Rule | None = None
+    weights: str | None = None
+    min_exposure: float | None = None
+    inactive: bool = False
+    drop_undecided: bool = False
+    period: float | None = None
+    epoch: float = 0.0
+
+
+@dataclass
+class _Ledger:
+    """Tallies across files, so that a folder gives one message per cause."""
+
+    points: dict[str, int] = field(default_factory=lambda: defaultdict(int))
+    names: dict[str, list[str]] = field(default_factory=lambda: defaultdict(list))
+
+    def add(self, cause: str, names: Array, per_source: Array) -> None:
+        if per_source.any():
+            self.points[cause] += int(per_source.sum())
+            self.names[cause].extend(names[per_source > 0])
+
+    def report(self) -> None:
+        for cause, count in self.points.items():
+            words = {"points": plural(count, "point"), "sources": some(self.names[cause])}
+            if cause in _WARNINGS:
+                warn(_WARNINGS[cause].format(**words))
+            elif cause in _NOTICES:
+                notice(_NOTICES[cause].format(**words))
+            else:
+                notice(f"Dropped {words['points']} of {words['sources']}: {cause}.")
+
+
+def select_states(files: Sequence[LightCurves], selection: Selection) -> States:
+    ledger = _Ledger()
+    states = join_states([_states_of(curves, selection, ledger) for curves in files])
+    states = states.in_time_order()
+    names = states.sources["source"].to_numpy()
+    repeated = (np.diff(states.time, prepend=np.nan) == 0) & (
+        np.diff(states.owner, prepend=-1) == 0
+    )
+    ledger.add("repeated", names, states.total(repeated))
+    ledger.add("empty", names, states.n_obs == 0)
+    ledger.report()
+    if selection.min_exposure is not None:
+        lost = states.sources["p_short"]
+        spread = f"{lost.max():.2%}" if len(lost) == 1 else f"{lost.min():.2%} to {lost.max():.2%}"
+        notice(f"P_short, the share of the exposure lost to short observations, is {spread}.")
+    if selection.period is not None:
+        states = balance_phases(states, selection.period, selection.epoch)
+    return states
+
+
+def _judge(curves: LightCurves, rule: Rule | None, kept: Array) -> Verdict:
+    """Apply the rule, or take the states that the table gives."""
+    has_measurements = any(c is not None for c in (curves.flux, curves.ts, curves.is_limit))
+    if rule is not None and has_measurements:
+        if rule.name in curves.remarks:
+            warn(curves.remarks[rule.name])
+        return apply_rule(rule, curves, kept)
+    if curves.state is None:
+        raise InputError(
+            f"{curves.origin} holds light curves, so a rule must say when a source is on. "
+            f"Add --rule with {RULES_HELP}."
+        )
+    return Verdict(curves.state == 1, np.isfinite(curves.state), np.zeros_like(kept))
+
+
+def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> States:
+    names, owner = curves.sources["source"].to_numpy(), curves.owner
+    kept = np.ones(len(owner), dtype=bool)
+
+    def per_source(values: Array) -> Array:
+        return np.bincount(owner, values, minlength=len(names))
+
+    def drop(mask: Array, reason: str) -> None:
+        ledger.add(reason, names, per_source(mask & kept))
+        kept[mask] = False
+
+    for reason, mask in curves.rejected.items():
+        drop(mask, reason)
+    time, exposure = (
+        np.full(len(owner), np.nan) if column is None else column
+        for column in (curves.time, curves.exposure)
+    )
+    drop(~np.isfinite(time) & (per_source(np.isfinite(time)) > 0)[owner], "no usable time")
+
+    has_exposure = per_source(np.isfinite(exposure)) > 0
+    needs_exposure = selection.weights == "exposure" or selection.min_exposure is not None
+    if needs_exposure and not has_exposure.all():
+        raise InputError(
+            f"{curves.origin}: --weights exposure and --min-exposure need exposures, and there "
+            f"are none for {some(names[~has_exposure])}. Name them with --column exposure=NAME."
+        )
+    by_exposure = has_exposure & (selection.weights != "equal")
+    exposed = np.isfinite(exposure) & (exposure > 0)
+    drop((by_exposure | needs_exposure)[owner] & ~exposed, "no usable exposure")
+
+    described: dict[str, object] = {"weights": np.where(by_exposure, "exposure", "equal")}
+    if selection.min_exposure is not None:
+        short = exposure < selection.min_exposure
+        spent = np.where(kept, exposure, 0)
+        described["min_exposure"] = selection.min_exposure
+        described["p_short"] = per_source(spent * short) / np.maximum(per_source(spent), 1e-300)
+        drop(short, f"an exposure under {selection.min_exposure:g} s")
+
+    verdict = _judge(curves, selection.rule, kept)
+    drop(~verdict.usable, "no usable value")
+    if curves.flux is not None:
+        ledger.add("blank", names, (per_source(kept) > 5) & (per_source(curves.flux != 0) == 0))
+    if selection.rule and selection.rule.name == "mean" and verdict.threshold is not None:
+        assert curves.flux is not None
+        ledger.add("wild", names, has_wild_point(curves, curves.flux, kept))
+        ledger.add("negative", names, verdict.threshold <= 0)
+        ledger.add("partial", names, per_source(kept & np.isnan(curves.flux)))
+    if verdict.threshold is not None:
+        described["threshold"] = verdict.threshold
+        described["n_undecided"] = per_source(verdict.undecided & kept).astype(int)
+    if selection.drop_undecided:
+        drop(verdict.undecided, _UNDECIDED)
+    ledger.add("undecided", names, per_source(verdict.undecided & kept))
+
+    sources = curves.sources.assign(
+        rule=_rule_label(curves, selection.rule),
+        counted="off" if selection.inactive else "on",
+        n_dropped=per_source(~kept).astype(int),
+        **described,
+    )
+    weight = np.where(by_exposure[owner], exposure, 1.0)
+    time, on, exposure, weight = (c[kept] for c in (time, verdict.on, exposure, weight))
+    point = np.flatnonzero(kept)
+    return States(sources, owner[kept], time, on, exposure, weight, point, selection.inactive)
+
+
+def _rule_label(curves: LightCurves, rule: Rule | None) -> object:
+    if rule is not None and any(c is not None for c in (curves.flux, curves.ts, curves.is_limit)):
+        return str(rule)
+    if rule is not None:
+        notice(
+            f"{curves.origin} holds states and no fluxes, so --rule {rule} is not applied to it."
+        )
+    return curves.sources.get("rule", "given")
