@@ -1,0 +1,222 @@
+"""The paper's Monte Carlo studies (its section 3)."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import LEVELS, Array, as_levels
+from astroduty.common.display import html_table
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, some, warn
+from astroduty.observations.counts import Counts
+from astroduty.source.posterior import Posterior, source_table
+from astroduty.source.prediction import interval_columns
+from astroduty.source.resampling import Units, block_labels
+
+EXTRAPOLATION_SIZES = tuple(range(5, 71, 5))
+_STEP = 10
+_MOST_SIZES = 1000
+_FEWEST_UNITS = 4
+
+
+@dataclass(frozen=True)
+class _Sample:
+    """One source's observations. Counts alone have no units, only N and the DC."""
+
+    n_obs: int
+    dc: float
+    units: Units | None = None
+    blocks: Array | None = None
+
+    def resample(self, resamples: int, rng: np.random.Generator) -> Array:
+        if self.units is None:
+            return rng.binomial(self.n_obs, self.dc, resamples) / self.n_obs
+        pool = self.first(self.n_obs)
+        return pool.resample(len(pool), resamples, rng)
+
+    def first(self, size: int) -> Units:
+        assert self.units is not None
+        pool = self.units.first(size)
+        return pool if self.blocks is None else pool.in_blocks(self.blocks[:size])
+
+
+class Bootstrap:
+    """The bootstrap of each source's duty cycle, beside its posterior.
+
+    Made by :func:`~astroduty.bootstrap`.
+
+    Attributes
+    ----------
+    sources : pandas.DataFrame
+        A row per source: the bootstrap's mean, std and intervals; the posterior's, as
+        ``bayes_mean`` and so on; ``s_a``, the smallest acceptable sample size; and
+        ``s_a_stable``, the size from which all larger ones are acceptable.
+    sample_sizes : pandas.DataFrame
+        The mean and std from the first ``size`` observations, and whether they are ``acceptable``.
+    extrapolation : pandas.DataFrame
+        The mean and std from ``size`` draws out of all the observations.
+    posterior : Posterior
+        The Bayesian result for the same sources.
+    """
+
+    def __init__(
+        self,
+        posterior: Posterior,
+        resamples: int,
+        sizes: Sequence[int],
+        levels: float | Iterable[float] = LEVELS,
+        seed: int = 0,
+    ) -> None:
+        counts = posterior._counts
+        self.posterior = posterior
+        self._resamples, self._seed, self._levels = resamples, seed, as_levels(levels)
+        self._samples, block_days = _samples(counts)
+
+        targets = [(1 + sign * level) / 2 for level in self._levels for sign in (-1, 1)]
+        rows, studies, extrapolations = [], [], []
+        for row, sample in enumerate(self._samples):
+            draws, rng = self._draws(row), np.random.default_rng([seed, row, 1])
+            mean, std = draws.mean(), draws.std(ddof=1)
+            study = _sample_size_study(sample, mean, std, resamples, rng)
+            rows.append([mean, std, *np.quantile(draws, targets), *_smallest_acceptable(study)])
+            studies += [(counts.names[row], *line) for line in study]
+            if sample.n_obs:
+                lines = _extrapolate(sample, sizes, resamples, rng)
+                extrapolations += [(counts.names[row], *line) for line in lines]
+
+        described = ["mean", "std", *interval_columns(self._levels)]
+        results = dict(zip([*described, "s_a", "s_a_stable"], np.array(rows).T, strict=True))
+        bayes = posterior.summary(self._levels)
+        results |= {f"bayes_{name}": bayes[name].to_numpy() for name in described}
+        if counts.corrected:
+            results["block_days"] = block_days
+        self.sources = source_table(counts, results).astype({"s_a": "Int64", "s_a_stable": "Int64"})
+        columns = ["source", "size", "mean", "std"]
+        self.sample_sizes = pd.DataFrame(studies, columns=[*columns, "acceptable"])
+        self.extrapolation = pd.DataFrame(extrapolations, columns=columns)
+        _caution(self.sources, counts)
+
+    def draws(self, source: int | str = 0) -> Array:
+        """The resampled duty cycles of one source, given by position or by name."""
+        return self._draws(position_of(source, self.posterior._counts.names))
+
+    def _draws(self, row: int) -> Array:
+        # Drawn again from the seed when needed, so memory does not grow as sources × resamples.
+        if self._samples[row].n_obs == 0:
+            return np.full(self._resamples, np.nan)
+        return self._samples[row].resample(
+            self._resamples, np.random.default_rng([self._seed, row])
+        )
+
+    def __repr__(self) -> str:
+        return f"<Bootstrap of {len(self.sources):,} source(s), {self._resamples:,} resamples>"
+
+    def _repr_html_(self) -> str:
+        shown = [
+            "source",
+            "n_obs",
+            "dc",
+            "mean",
+            "std",
+            "bayes_mean",
+            "bayes_std",
+            "s_a",
+            "s_a_stable",
+        ]
+        return html_table(f"Bootstrap, {self._resamples:,} resamples", self.sources[shown])
+
+
+def position_of(source: int | str, names: Array) -> int:
+    if isinstance(source, str) and source in names:
+        return int(np.argmax(names == source))
+    if isinstance(source, int | np.integer) and -len(names) <= source < len(names):
+        return int(source) % len(names)
+    raise InputError(f"There is no source {source!r}. The sources are {some(names)}.")
+
+
+def _samples(counts: Counts) -> tuple[list[_Sample], Array]:
+    states, block_days = counts.states, np.zeros(len(counts.table))
+    if states is None:
+        notice(
+            "Counts hold no single observations, so they are resampled as equal exposures. "
+            "S_a needs their order in time, and is not given."
+        )
+        sizes = np.add(*counts.effective())
+        sizes = np.maximum(sizes.round(), sizes > 0)
+        return [_Sample(int(n), dc) for n, dc in zip(sizes, counts.dc, strict=True)], block_days
+    if not states.timed.all():
+        notice("With no times, the sample-size study takes the observations in row order.")
+    samples, active, dcs = [], states.weight * states.counted, counts.dc
+    for row, dc in enumerate(dcs):
+        points, blocks = slice(*states.bounds[row : row + 2]), None
+        if counts.corrected:
+            blocks, block_days[row] = block_labels(states.time[points], counts.correlations[row])
+        units = Units(active[points], states.weight[points])
+        samples.append(_Sample(len(units), dc, units, blocks))
+    return samples, block_days
+
+
+def _sample_size_study(
+    sample: _Sample, mean: float, std: float, resamples: int, rng: np.random.Generator
+) -> list[tuple[int, float, float, bool]]:
+    """Section 3.1: resample the first S observations, and apply the paper's two conditions."""
+    if sample.units is None or sample.n_obs == 0:
+        return []
+    step = _STEP * -(-sample.n_obs // (_STEP * _MOST_SIZES))
+    study = []
+    for size in [*range(step, sample.n_obs, step), sample.n_obs]:
+        pool = sample.first(size)
+        if size < sample.n_obs and len(pool) < _FEWEST_UNITS:
+            continue
+        centre, spread = (
+            (mean, std) if size == sample.n_obs else pool.moments(len(pool), resamples, rng)
+        )
+        offset = abs(centre - mean)
+        acceptable = size >= _STEP and std > 0 and offset <= std and offset + spread <= 2 * std
+        study.append((size, centre, spread, bool(acceptable)))
+    return study
+
+
+def _smallest_acceptable(study: list[tuple[int, float, float, bool]]) -> tuple[float, float]:
+    last_failure = max((size for size, *_, acceptable in study if not acceptable), default=0)
+    passing = [size for size, *_, acceptable in study if acceptable]
+    return min(passing, default=np.nan), min(
+        (s for s in passing if s > last_failure), default=np.nan
+    )
+
+
+def _extrapolate(
+    sample: _Sample, sizes: Sequence[int], resamples: int, rng: np.random.Generator
+) -> list[tuple[int, float, float]]:
+    if sample.units is None:
+        return [(size, sample.dc, (sample.dc * (1 - sample.dc) / size) ** 0.5) for size in sizes]
+    pool = sample.first(sample.n_obs)
+    per_unit = sample.n_obs / len(pool)
+    return [
+        (size, *pool.moments(round(size / per_unit), resamples, rng))
+        for size in sizes
+        if size >= per_unit
+    ]
+
+
+def _caution(table: pd.DataFrame, counts: Counts) -> None:
+    degenerate = table["dc"].isin([0, 1])
+    if degenerate.any():
+        warn(
+            f"The bootstrap is degenerate for {some(table['source'][degenerate])}: never on or "
+            "always on, so every resample is the same. Quote the Bayesian interval instead."
+        )
+    if counts.corrected:
+        narrow = (table["block_days"] > 0) & (table["std"] < 0.8 * table["bayes_std"]) & ~degenerate
+        if narrow.any():
+            warn(
+                f"The memory of {some(table['source'][narrow])} is long for the length of the "
+                "curve, and blocks miss part of it. Prefer the wider, Bayesian interval."
+            )
+    only_all = (table["s_a"] == table["n_obs"]).fillna(False)
+    if only_all.any():
+        notice(
+            f"S_a is N for {some(table['source'][only_all])}: no shorter campaign would have done."
+        )

@@ -1,0 +1,170 @@
+"""A class's prior for the duty cycle of a new member, and its stored form."""
+
+import json
+from dataclasses import asdict, dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from astroduty.common.arguments import Array
+from astroduty.common.batches import distinct_rows, map_batches
+from astroduty.common.display import html_facts
+from astroduty.common.files import PathLike, write_text
+from astroduty.common.messages import notice, some, warn
+from astroduty.common.text import beta_text
+from astroduty.observations.correlation import Correlation
+from astroduty.observations.counts import Counts
+from astroduty.observations.rules import canonical_rule
+from astroduty.source.beta import log_evidence
+from astroduty.source.mixture import Mixture
+
+PRIOR_FORMAT = "astroduty-prior"
+PRIOR_FORMAT_VERSION = 1
+
+# A true member's counts favour a flat prior this strongly less than once in this many times.
+_CONFLICT_ODDS = 100.0
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class ClassPrior:
+    """What a class says about the duty cycle of a new member.
+
+    Get one from ``fit.prior`` or :func:`~astroduty.load_prior`, and pass it as ``prior=``.
+    It holds the whole posterior of (a, b), as a mixture of Betas.
+
+    Attributes
+    ----------
+    provenance : dict
+        How it was made: the method, the number of sources, the rule, the checks and so on.
+    """
+
+    provenance: dict[str, Any]
+    _mixture: Mixture
+    _correlation: Correlation | None = None
+    _members: list[str] = field(default_factory=list)
+
+    @property
+    def a(self) -> float:
+        """With `b`, the one Beta to quote. It has the mixture's mean and variance."""
+        return float(self._mixture.matched().a[0, 0])
+
+    @property
+    def b(self) -> float:
+        """See `a`."""
+        return float(self._mixture.matched().b[0, 0])
+
+    def save(self, path: PathLike) -> None:
+        """Write the prior as JSON."""
+        write_text(path, prior_to_json(self))
+
+    def __repr__(self) -> str:
+        return f"<ClassPrior: {describe_prior(self)}>"
+
+    def _repr_html_(self) -> str:
+        shown = {k: v for k, v in self.provenance.items() if isinstance(v, str | int | float)}
+        return html_facts(f"Class prior, about {beta_text(self.a, self.b)}", shown)
+
+
+def prior_to_json(prior: ClassPrior) -> str:
+    mixture = prior._mixture
+    document = {
+        "format": PRIOR_FORMAT,
+        "format_version": PRIOR_FORMAT_VERSION,
+        "a": prior.a,
+        "b": prior.b,
+        "provenance": prior.provenance,
+        "correlation": asdict(prior._correlation) if prior._correlation else None,
+        "components": {name: getattr(mixture, name)[0].tolist() for name in ("a", "b", "weight")},
+        "members": prior._members,
+    }
+    lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
+    return "{\n" + ",\n".join(lines) + "\n}\n"
+
+
+def describe_prior(prior: ClassPrior) -> str:
+    """One line with everything that a duty cycle depends on."""
+    wording = {
+        "class": "class {}",
+        "n_sources": "{} sources",
+        "catalogue": "{}",
+        "instrument": "{}",
+        "rule": "rule {}",
+        "bin_days": "bins of {} d",
+    }
+    facts = [
+        text.format(prior.provenance[k]) for k, text in wording.items() if prior.provenance.get(k)
+    ]
+    if prior.provenance.get("counted") == "off":
+        facts.append("inactivity")
+    return ", ".join([f"about {beta_text(prior.a, prior.b)}", *facts])
+
+
+def check_applicable(prior: ClassPrior, counts: Counts) -> None:
+    """Say what the prior stands for, and warn where these sources do not match it."""
+    notice(f"Class prior: {describe_prior(prior)}.")
+    if prior.provenance.get("checks", {}).get("passed") is False:
+        warn("This prior comes from a fit that failed its checks.")
+    if prior.provenance.get("beta_describes_class") is False:
+        notice("A Beta describes this class only roughly: it fails a predictive check.")
+    if counts.named:
+        members = {_plain_name(name) for name in prior._members}
+        repeats = [name for name in counts.names if _plain_name(name) in members]
+        if repeats:
+            warn(
+                f"{some(repeats)}: already in the fit that made this prior. Unless these are new "
+                "observations, their data count twice; use the fit's own source table instead."
+            )
+    check_conditions(prior, counts)
+    conflict = _log_odds_against(prior._mixture, *counts.effective()) > np.log(_CONFLICT_ODDS)
+    if conflict.any():
+        warn(
+            f"{some(counts.names[conflict])}: the counts are very unlikely for a member of this "
+            "class, so the shrunk result may mislead. Compare it with the flat prior's."
+        )
+
+
+def check_conditions(prior: ClassPrior, counts: Counts) -> None:
+    """Warn if the counts were not made the way that the class's were."""
+    for column, words in (
+        ("rule", "rule"),
+        ("instrument", "instrument"),
+        ("bin_days", "bin length"),
+    ):
+        fitted = prior.provenance.get(column)
+        others = [value for value in counts.values_of(column) if _differs(value, fitted)]
+        if others:
+            warn(
+                f"The prior was fitted with the {words} {fitted}, but these counts have "
+                f"{some(others)}. A duty cycle depends on the {words}, so the prior may not apply."
+            )
+    fitted_state = prior.provenance.get("counted") or "on"
+    if any(state != fitted_state for state in counts.values_of("counted")):
+        warn(
+            f"The prior is for the time spent {fitted_state}, but these counts are of "
+            "the other state."
+        )
+
+
+def _log_odds_against(mixture: Mixture, on: Array, off: Array) -> Array:
+    examples, inverse = distinct_rows(on, off)
+    on, off = on[examples], off[examples]
+
+    def under_class(rows: slice) -> Array:
+        return special.logsumexp(mixture.log_evidence(on[rows], off[rows]), 1, b=mixture.weight)
+
+    flat = log_evidence(np.ones(1), np.ones(1), on, off)
+    return (flat - map_batches(under_class, len(on), mixture.n_components))[inverse]
+
+
+def _plain_name(name: object) -> str:
+    return "".join(str(name).casefold().replace("_", "").replace("−", "-").split())
+
+
+def _differs(value: Any, fitted: Any) -> bool:
+    if fitted is None or "given" in (value, fitted):
+        return False
+    try:
+        return not 0.8 < float(value) / float(fitted) < 1.25
+    except (ValueError, TypeError, ZeroDivisionError):
+        return canonical_rule(str(value)).casefold() != canonical_rule(str(fitted)).casefold()

@@ -1,0 +1,148 @@
+"""How many more observations a goal needs, averaged over what they might show."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.display import html_table
+from astroduty.common.text import level_text
+from astroduty.observations.correlation import Correlation
+from astroduty.source.mixture import Mixture
+from astroduty.source.prediction import (
+    MOST_FUTURE_OBSERVATIONS,
+    chance_of_any,
+    count_pmf,
+    future_mixture,
+)
+
+_MOST_OUTCOMES = 65  # The width is smooth in the outcome, so it is interpolated between these.
+_CADENCE_FACTORS = (8, 4, 2, 1, 1 / 2, 1 / 4, 1 / 8)
+
+
+@dataclass(frozen=True, repr=False)
+class Plan:
+    """The answers of :func:`~astroduty.plan`.
+
+    Attributes
+    ----------
+    goals : pandas.DataFrame
+        A row per source and goal: ``n_more``, the observations needed (missing where the goal
+        is out of reach); ``probability``, the chance of success with that many, or with the
+        most allowed; and ``days``, given a cadence.
+    prior_worth : float
+        The number of observations that the prior is worth: a + b of its Beta.
+    cadences : pandas.DataFrame
+        With ``correlated=True``, what a campaign of one length is worth at other cadences.
+    """
+
+    goals: pd.DataFrame
+    prior_worth: float
+    cadences: pd.DataFrame
+
+    def __repr__(self) -> str:
+        needs = ", ".join(
+            "out of reach" if pd.isna(n) else f"{n} more" for n in self.goals["n_more"][:4]
+        )
+        return (
+            f"<Plan: {needs or 'no goal'}; the prior is worth {self.prior_worth:.3g} observations>"
+        )
+
+    def _repr_html_(self) -> str:
+        page = html_table(
+            f"Plan (the prior is worth {self.prior_worth:.3g} observations)", self.goals
+        )
+        return page + (html_table("Other cadences", self.cadences) if len(self.cadences) else "")
+
+
+@dataclass(frozen=True)
+class Campaign:
+    """Future observations of one source. They are taken to be independent of the past ones."""
+
+    posterior: Mixture
+    correlation: Correlation
+    cadence: float
+
+    def worth(self, n_future: int) -> float:
+        return n_future / self.correlation.inflation(n_future, self.cadence)
+
+    def _outcomes(self, n_future: int, last: int | None = None) -> Array:
+        future = future_mixture(self.posterior, n_future, np.array([self.worth(n_future)]))
+        return count_pmf(future, n_future, last)[0]
+
+    def chance_of_width(self, n_future: int, width: float, level: float) -> float:
+        pmf = self._outcomes(n_future) if n_future else np.ones(1)
+        first, last = np.flatnonzero(pmf > 1e-12)[[0, -1]]
+        # Dense at both ends, where the width changes fastest.
+        spacing = (1 - np.cos(np.linspace(0, np.pi, _MOST_OUTCOMES))) / 2
+        if self.posterior.n_components == 1 or last - first < _MOST_OUTCOMES:
+            spacing = np.linspace(0, 1, min(last - first + 1, 2001))
+        outcomes = np.unique(np.round(first + (last - first) * spacing))
+        each = self.worth(n_future) / max(n_future, 1)
+        after = self.posterior.observe(outcomes * each, (n_future - outcomes) * each)
+        widths = after.quantile((1 + level) / 2) - after.quantile((1 - level) / 2)
+        # The square is close to linear near the ends.
+        narrow = np.interp(np.arange(n_future + 1), outcomes, widths**2) <= width**2
+        return float(min(pmf[narrow].sum(), 1))
+
+    def chance_of_catch(self, n_future: int, n_active: int) -> float:
+        if n_future < n_active:
+            return 0.0
+        enough = 1 - self._outcomes(n_future, n_active - 1).sum()
+        # For correlated states the beta-binomial is too hopeful about seeing any at all.
+        any_at_all = chance_of_any(self.posterior, np.array([self.worth(n_future)]))[0]
+        return float(max(min(enough, any_at_all), 0))
+
+
+def smallest_campaign(
+    chance: Callable[[int], float], wanted: float, most: int
+) -> tuple[float, float]:
+    """A size that reaches `wanted` while one fewer does not (NaN if none), and its chance."""
+    failing, size = -1, 0
+    while (reached := chance(size)) < wanted - 1e-12:
+        if size == most:
+            return np.nan, reached
+        failing, size = size, min(max(2 * size, 1), most)
+    while size - failing > 1:
+        middle = (failing + size) // 2
+        if (found := chance(middle)) >= wanted - 1e-12:
+            size, reached = middle, found
+        else:
+            failing = middle
+    return size, reached
+
+
+def solve_goals(
+    campaign: Campaign,
+    width: float | None,
+    level: float,
+    catch: int | None,
+    assurance: float,
+    most: int = MOST_FUTURE_OBSERVATIONS,
+) -> list[tuple[str, float, float]]:
+    """For each goal that is set: its wording, the observations needed and the chance reached."""
+    goals: dict[str, Callable[[int], float]] = {}
+    if width is not None:
+        wording = f"{level_text(level)} interval at most {100 * width:g} points wide"
+        goals[wording] = lambda n: campaign.chance_of_width(n, width, level)
+    if catch is not None:
+        goals[f"catch it on {catch} or more times"] = lambda n: campaign.chance_of_catch(n, catch)
+    return [(goal, *smallest_campaign(chance, assurance, most)) for goal, chance in goals.items()]
+
+
+def compare_cadences(correlation: Correlation, cadence: float, n_obs: int) -> pd.DataFrame:
+    """Hold a campaign's length fixed, and observe more or less often."""
+    days = n_obs * cadence
+    rows = []
+    for factor in _CADENCE_FACTORS:
+        size = round(n_obs / factor)
+        if size >= 1:
+            spacing = cadence * factor
+            worth = size / correlation.inflation(size, spacing)
+            gain = 2 * size / correlation.inflation(2 * size, spacing / 2) / worth - 1
+            measured = not correlation.lags or spacing >= 0.6 * correlation.lags[0]
+            rows.append((spacing, days, size, worth, gain, measured))
+    columns = ["cadence", "days", "n_obs", "n_eff", "gain_from_doubling", "measured"]
+    return pd.DataFrame(rows, columns=columns)

@@ -1,0 +1,174 @@
+"""How many of the next K observations will be on."""
+
+from collections.abc import Callable, Iterable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import LEVELS, Array, as_levels, probability
+from astroduty.common.batches import batches
+from astroduty.common.display import html_table
+from astroduty.common.messages import warn
+from astroduty.observations.counts import Counts
+from astroduty.source.belief import Belief, plain
+from astroduty.source.beta import beta_binomial_pmf, log_rising
+from astroduty.source.mixture import Mixture
+
+MOST_FUTURE_OBSERVATIONS = 1_000_000
+
+
+class Prediction:
+    """The fraction of the next `n_future` observations that will be on.
+
+    Made by :meth:`Posterior.predict`. Values are floats for one source and arrays for many.
+
+    Attributes
+    ----------
+    n_future : int
+        The number of observations predicted.
+    """
+
+    def __init__(self, belief: Belief, counts: Counts, n_future: int) -> None:
+        self.n_future = n_future
+        self._belief = belief
+        self._names = counts.names
+        self._outlook = [x.reshape(belief.shape) for x in _outlook(counts, n_future)]
+
+    def _each(self, summary: Callable[[Mixture], Array], cost: int = 1) -> Array:
+        def work(posterior: Mixture, *outlook: Array) -> Array:
+            return summary(future_mixture(posterior, self.n_future, *outlook))
+
+        return self._belief.each(work, *self._outlook, cost=cost)
+
+    @property
+    def mean(self) -> Any:
+        """The expected fraction."""
+        return plain(self._each(Mixture.mean))
+
+    @property
+    def std(self) -> Any:
+        """The standard deviation of the fraction."""
+
+        def variance(future: Mixture) -> Array:
+            mean, between = future.mean(), future.var()
+            return between + (mean * (1 - mean) - between) / self.n_future
+
+        return plain(np.sqrt(self._each(variance)))
+
+    @property
+    def p_any(self) -> Any:
+        """The chance of catching the source on at least once."""
+        return plain(self._belief.each(chance_of_any, self._outlook[0]))
+
+    def pmf(self) -> Array:
+        """The probabilities of 0, 1, ..., `n_future` on states, along the last axis."""
+        return self._each(lambda future: count_pmf(future, self.n_future), self.n_future)
+
+    def interval(self, level: float = LEVELS[0]) -> tuple[Any, Any]:
+        """Equal-tailed bounds. The fraction is discrete, so they hold at least `level`."""
+        bounds = self._bounds([probability(level, "The level")])
+        return plain(bounds[..., 0]), plain(bounds[..., 1])
+
+    def _bounds(self, levels: Iterable[float]) -> Array:
+        targets = np.array([(1 + sign * level) / 2 for level in levels for sign in (-1, 1)])
+
+        def quantiles(future: Mixture) -> Array:
+            cdf = np.cumsum(count_pmf(future, self.n_future), axis=1)[:, :-1]
+            return np.sum(cdf[:, :, None] < targets - 1e-12, axis=1) / self.n_future
+
+        return self._each(quantiles, self.n_future)
+
+    def summary(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
+        """A row per source: mean, std, the intervals and p_any."""
+        chosen = as_levels(levels)
+        bounds = self._bounds(chosen).reshape(len(self._names), -1)
+        columns = {"source": self._names, "mean": np.ravel(self.mean), "std": np.ravel(self.std)}
+        columns |= dict(zip(interval_columns(chosen), bounds.T, strict=True))
+        return pd.DataFrame(columns | {"p_any": np.ravel(self.p_any)})
+
+    def __repr__(self) -> str:
+        what = f"{self.mean:.1%} on" if not self._belief.shape else f"{len(self._names)} sources"
+        return f"<Prediction of the next {self.n_future} observations: {what}>"
+
+    def _repr_html_(self) -> str:
+        return html_table(f"Fraction on in the next {self.n_future} observations", self.summary())
+
+
+def interval_columns(levels: Iterable[float]) -> list[str]:
+    return [f"{end}_{level}" for level in levels for end in ("low", "high")]
+
+
+def count_pmf(mixture: Mixture, trials: int, last: int | None = None) -> Array:
+    """The beta-binomial mixture, shape (rows, counts)."""
+    total = np.zeros((len(mixture.a), 1 + (trials if last is None else last)))
+    for part in batches(mixture.n_components, total.size):
+        pmf = beta_binomial_pmf(mixture.a[:, part], mixture.b[:, part], trials, last)
+        total += np.sum(mixture.weight[:, part, None] * pmf, axis=1)
+    return total
+
+
+def chance_of_any(posterior: Mixture, n_independent: Array) -> Array:
+    trials = n_independent[:, None]
+    log_none = log_rising(posterior.b, trials) - log_rising(posterior.a + posterior.b, trials)
+    return np.clip(posterior.average(-np.expm1(log_none)), 0, 1)
+
+
+def future_mixture(
+    posterior: Mixture,
+    n_future: int,
+    future_size: Array,
+    link: Array | None = None,
+    past_size: Array | None = None,
+    past_dc: Array | None = None,
+) -> Mixture:
+    """The Betas whose beta-binomials have the mean and variance of a correlated campaign.
+
+    The campaign is worth `future_size` independent observations. Where it follows the past
+    ones directly, `link` is its mean correlation with them, and it leans towards their DC.
+    """
+    if link is None or past_size is None or past_dc is None:
+        link = past_size = past_dc = np.zeros(len(future_size))
+    if np.all(future_size >= n_future) and not link.any():
+        return posterior
+    lean = np.minimum(link * past_size, 0.999)[:, None]
+    total = posterior.a + posterior.b
+    on, off = posterior.a / total, posterior.b / total
+    scatter = np.maximum(1 / future_size[:, None] - link[:, None] * lean, 0)
+    variance = on * off * ((1 - lean) ** 2 + total * scatter) / (total + 1)
+    on, off = (
+        (1 - lean) * on + lean * past_dc[:, None],
+        (1 - lean) * off + lean * (1 - past_dc[:, None]),
+    )
+    pair_correlation = (n_future * variance / (on * off) - 1) / max(n_future - 1, 1)
+    size = 1 / np.clip(pair_correlation, 1e-12, 1 - 1e-12) - 1
+    return Mixture(on * size, off * size, posterior.weight)
+
+
+def _outlook(counts: Counts, n_future: int) -> tuple[Array, Array, Array, Array]:
+    """Per source, the arguments of `future_mixture` for observations at its own cadence."""
+    size, link = np.full(len(counts.table), float(n_future)), np.zeros(len(counts.table))
+    past_size, past_dc = np.add(*counts.effective()), np.nan_to_num(counts.dc)
+    if counts.corrected and not counts.correlations:
+        warn(
+            "With no times, the prediction takes future observations to be worth n_eff / n_obs "
+            "each, like the past ones. Long memory makes them worth less."
+        )
+        worth = np.divide(past_size, counts.n_obs, out=np.ones_like(size), where=counts.n_obs > 0)
+        size = np.maximum(size * worth, 1)
+    for row, correlation in enumerate(counts.correlations if counts.corrected else ()):
+        if correlation.weights:
+            time, weight = _past(counts, row)
+            # Repeating the source's own gaps keeps its seasons and its clusters.
+            gaps = [counts.cadence] if counts.cadence else np.diff(time)
+            ahead = np.cumsum(np.resize(gaps if len(gaps) else correlation.lags[:1], n_future))
+            size[row], link[row] = correlation.outlook(time, weight, ahead)
+    return size, link, past_size, past_dc
+
+
+def _past(counts: Counts, row: int) -> tuple[Array, Array]:
+    if counts.states is None:
+        n_obs = min(round(counts.n_obs[row]), MOST_FUTURE_OBSERVATIONS)
+        return np.arange(n_obs) * (counts.cadence or 1.0), np.ones(n_obs)
+    points = slice(*counts.states.bounds[row : row + 2])
+    return counts.states.time[points], counts.states.weight[points]
