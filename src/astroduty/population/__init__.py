@@ -1,0 +1,1 @@
+"""A class of sources: likelihood, quadrature, PyMC models, the fit and its checks."""

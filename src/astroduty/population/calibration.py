@@ -1,0 +1,109 @@
+"""Can the intervals be trusted? Simulated classes whose truth is known."""
+
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import LEVELS, Array
+from astroduty.common.display import html_table
+from astroduty.common.errors import FitError
+from astroduty.common.messages import listen
+from astroduty.observations.counts import Counts
+from astroduty.population.fitting import Settings, fit_counts
+from astroduty.population.recipe import fit_beta
+from astroduty.population.replicates import hyperprior_surface
+from astroduty.source.mixture import Mixture
+
+_MOST_SCORED_SOURCES = 200  # Per simulation.
+_METHODS = ("flat prior", "paper's recipe", "hierarchical")
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Calibration:
+    """The result of :func:`~astroduty.calibrate`.
+
+    Attributes
+    ----------
+    coverage : pandas.DataFrame
+        A row per method: the share of true DCs inside each interval, the ``rms_error`` of the
+        posterior mean, and the share of simulations in which it ``failed`` to give a fit.
+    ranks : pandas.DataFrame
+        A row per simulation: the posterior probability below the true class ``mean``, the true
+        ``concentration`` and one source's true ``dc``. Empty if the class was fixed.
+    uniformity : pandas.Series
+        The Kolmogorov-Smirnov p-value of each column of `ranks`. They are uniform if the fit is
+        calibrated, so a tiny value means that it is not.
+    """
+
+    coverage: pd.DataFrame
+    ranks: pd.DataFrame
+    uniformity: pd.Series
+
+    def __repr__(self) -> str:
+        covered = self.coverage.loc["hierarchical", f"covers_{LEVELS[1]}"]
+        return f"<Calibration: the hierarchical {LEVELS[1]:.2%} interval covers {covered:.1%}>"
+
+    def _repr_html_(self) -> str:
+        return html_table("Coverage", self.coverage, index=True)
+
+
+def simulate(
+    n_obs: Array, simulations: int, truth: tuple[float, float] | None, settings: Settings
+) -> Calibration:
+    from scipy import stats
+
+    rng = np.random.default_rng(settings.seed)
+    if truth is None:
+        classes = hyperprior_surface(settings.hyperprior).draw(simulations, rng)
+    else:
+        classes = {"a": np.full(simulations, truth[0]), "b": np.full(simulations, truth[1])}
+    scores: dict[str, list[Array]] = {method: [] for method in _METHODS}
+    ranks = []
+    for run, (a, b) in enumerate(zip(classes["a"], classes["b"], strict=True)):
+        dc = rng.beta(a, b, len(n_obs))
+        n_on = rng.binomial(n_obs, dc)
+        table = pd.DataFrame({"source": np.arange(len(dc)), "n_obs": n_obs, "n_on": n_on})
+        with listen(capture=True):
+            fit = fit_counts(
+                Counts(table, named=False), replace(settings, seed=int(rng.integers(2**31)))
+            )
+
+        scored = rng.permutation(len(dc))[:_MOST_SCORED_SOURCES]
+        on, off = n_on[scored].astype(float), (n_obs - n_on)[scored].astype(float)
+        posteriors = {
+            "flat prior": Mixture.single(1, 1).observe(on, off),
+            "hierarchical": fit.posterior._belief.mixture(scored),
+        }
+        with suppress(FitError):  # Counted as a failure below.
+            posteriors["paper's recipe"] = Mixture.single(*fit_beta(n_on / n_obs)).observe(on, off)
+        below = {name: _mass_below(p, dc[scored], rng) for name, p in posteriors.items()}
+        for name, posterior in posteriors.items():
+            inside = [np.mean(np.abs(below[name] - 0.5) <= level / 2) for level in LEVELS]
+            scores[name].append(np.array([*inside, np.mean((posterior.mean() - dc[scored]) ** 2)]))
+        if truth is None:
+            sample = fit._sample()
+            shares = [np.mean(sample[key] < classes[key][run]) for key in ("mean", "concentration")]
+            ranks.append([*shares, below["hierarchical"][0]])
+
+    columns = [*(f"covers_{level}" for level in LEVELS), "rms_error"]
+    coverage = pd.DataFrame.from_dict(
+        {
+            name: pd.DataFrame(runs, columns=columns, dtype=float).mean()
+            for name, runs in scores.items()
+        },
+        orient="index",
+    ).rename_axis("method")
+    coverage["rms_error"] **= 0.5
+    coverage["failed"] = [1 - len(runs) / simulations for runs in scores.values()]
+    rank_table = pd.DataFrame(ranks, columns=["mean", "concentration", "dc"])
+    p_values = {key: stats.kstest(rank_table[key], "uniform").pvalue for key in rank_table if ranks}
+    return Calibration(coverage, rank_table, pd.Series(p_values, dtype=float))
+
+
+def _mass_below(posterior: Mixture, dc: Array, rng: np.random.Generator) -> Array:
+    """The CDF at the truth; randomised where the truth has rounded to 0 or 1."""
+    low = posterior.cdf(np.where(dc < 1e-300, 0, np.minimum(dc, 1 - 1e-15)))
+    high = posterior.cdf(np.where(dc > 1 - 1e-15, 1, np.maximum(dc, 1e-300)))
+    return low + rng.random(len(dc)) * (high - low)

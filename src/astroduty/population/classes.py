@@ -1,0 +1,108 @@
+"""Do classes differ, and which one does a new source belong to?"""
+
+from collections.abc import Iterable, Iterator, Mapping
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from astroduty.common.arguments import LEVELS, Array, generator
+from astroduty.common.batches import map_batches
+from astroduty.common.display import html_table
+from astroduty.common.errors import InputError
+from astroduty.population.result import ClassFit, quantile_table
+from astroduty.source.mixture import Mixture
+
+_PAIRS = 20_000
+
+
+class ClassFits(Mapping[str, ClassFit]):
+    """Fits by class name, in order of first appearance. Made by :func:`~astroduty.fit_classes`.
+
+    Attributes
+    ----------
+    skipped : dict
+        The classes that could not be fitted, each with the reason.
+    """
+
+    def __init__(self, fits: dict[str, ClassFit], skipped: dict[str, str]) -> None:
+        self._fits = fits
+        self.skipped = skipped
+
+    def __getitem__(self, name: str) -> ClassFit:
+        return self._fits[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._fits)
+
+    def __len__(self) -> int:
+        return len(self._fits)
+
+    def __repr__(self) -> str:
+        return f"<ClassFits: {', '.join(self)}; {len(self.skipped)} skipped>"
+
+    def _repr_html_(self) -> str:
+        rows = {
+            name: {
+                "n_sources": fit.n_sources,
+                **fit.summary()["median"],
+                "passed": fit.checks.passed,
+            }
+            for name, fit in self.items()
+        }
+        return html_table(
+            "Classes (medians)", pd.DataFrame.from_dict(rows, orient="index"), index=True
+        )
+
+
+def compare_classes(
+    fits: Mapping[str, ClassFit], levels: float | Iterable[float] = LEVELS, seed: int | None = None
+) -> pd.DataFrame:
+    """The posterior of the difference between each pair of classes.
+
+    Parameters
+    ----------
+    fits : mapping of name to ClassFit
+        Two or more fitted classes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows for the ``mean`` DC and for its ``spread`` (the standard deviation of the true DCs),
+        as ``first`` minus ``second``, with intervals and ``p_greater``, the probability that the
+        first is the greater.
+    """
+    if (
+        not isinstance(fits, Mapping)
+        or len(fits) < 2
+        or not all(isinstance(f, ClassFit) for f in fits.values())
+    ):
+        raise InputError("compare_classes needs two or more fits, as {name: fit, ...}.")
+    rng = generator(seed)
+    moments = {name: _moments(fit._draws.pick(_PAIRS, rng)) for name, fit in fits.items()}
+    tables = []
+    for first, second in combinations(fits, 2):
+        gaps = {key: moments[first][key] - moments[second][key] for key in moments[first]}
+        table = quantile_table(gaps, levels).rename_axis("quantity").reset_index()
+        table.insert(0, "first", first)
+        table.insert(1, "second", second)
+        tables.append(table.assign(p_greater=[np.mean(gap > 0) for gap in gaps.values()]))
+    return pd.concat(tables, ignore_index=True)
+
+
+def _moments(draws: dict[str, Array]) -> dict[str, Array]:
+    mean = draws["mean"]
+    return {"mean": mean, "spread": np.sqrt(mean * (1 - mean) / (draws["concentration"] + 1))}
+
+
+def class_probabilities(priors: list[Mixture], shares: Array, on: Array, off: Array) -> Array:
+    """P(class | counts), of shape (sources, classes)."""
+
+    def work(rows: slice) -> Array:
+        evidence = [
+            special.logsumexp(p.log_evidence(on[rows], off[rows]), 1, b=p.weight) for p in priors
+        ]
+        return special.softmax(np.column_stack(evidence) + np.log(shares), axis=1)
+
+    return map_batches(work, len(on), max(prior.n_components for prior in priors))

@@ -1,0 +1,190 @@
+"""Does a Beta describe this class? Predictive checks, and sources that do not belong."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from astroduty.common.arguments import Array
+from astroduty.common.batches import batches, distinct_rows
+from astroduty.common.display import html_table
+from astroduty.common.messages import notice
+from astroduty.population.replicates import replicate, whole_counts
+from astroduty.source.beta import beta_cdf, log_choose
+from astroduty.source.mixture import Mixture
+from astroduty.source.prediction import count_pmf
+
+if TYPE_CHECKING:
+    from astroduty.population.result import ClassFit
+
+FALSE_ALARM_RATE = 0.05  # For all the checks together; and again for all the sources together.
+
+_REPLICATES = 1000
+_MOST_REPLICATED_SOURCES = 20_000
+_MOST_SUMMED_COUNTS = 1000
+
+# Each statistic, and what it means when the observed value is too low or too high.
+_VERDICTS = {
+    "spread": (
+        "the DCs scatter less than the fit implies",
+        "the DCs scatter more than the fit implies",
+    ),
+    "skew": (
+        "a longer tail to low DCs than a Beta has",
+        "a longer tail to high DCs than a Beta has",
+    ),
+    "kurtosis": (
+        "flatter than a Beta: there may be two populations",
+        "a sharper peak or heavier tails than a Beta has",
+    ),
+    "never on": ("too few sources are never on", "too many sources are never on"),
+    "always on": ("too few sources are always on", "too many sources are always on"),
+    "trend with N": (
+        "the DC falls with N: the sampling depends on the source",
+        "the DC rises with N: active sources may have been observed more",
+    ),
+}
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class PredictiveChecks:
+    """Whether the class looks like classes simulated from its fit.
+
+    Attributes
+    ----------
+    statistics : pandas.DataFrame
+        A row per check: the ``observed`` and ``expected`` value, the two-sided tail probability
+        ``p_value``, whether it is ``flagged``, and a ``verdict`` in words.
+    sources : pandas.DataFrame
+        A row per source: its leave-one-out ``pit``, its two-sided ``p_value``, and ``outlier``.
+    """
+
+    statistics: pd.DataFrame
+    sources: pd.DataFrame
+    _replicated: dict[str, Array]
+
+    @property
+    def passed(self) -> bool:
+        """True if no check is flagged. Data from the model pass at least 95 % of the time."""
+        return not self.statistics["flagged"].any()
+
+    @property
+    def outliers(self) -> pd.DataFrame:
+        """The sources that do not belong, most extreme first."""
+        return self.sources[self.sources["outlier"]].sort_values("p_value")
+
+    def __repr__(self) -> str:
+        flagged = ", ".join(self.statistics.index[self.statistics["flagged"]]) or "nothing"
+        return f"<PredictiveChecks: {flagged} flagged, {len(self.outliers)} outliers>"
+
+    def _repr_html_(self) -> str:
+        return html_table(
+            f"Predictive checks ({len(self.outliers)} outliers)", self.statistics, index=True
+        )
+
+
+def check_class(fit: "ClassFit", rng: np.random.Generator) -> PredictiveChecks:
+    from scipy import stats
+
+    on, off = fit._counts.effective()
+    n_on, n_obs = whole_counts(on, off)
+    below, equal = _leave_one_out(fit, n_on, n_obs)
+    pit = np.clip(below + rng.random(len(on)) * equal, 0, 1)
+    tail = np.clip(2 * np.minimum(below + equal, 1 - below), 0, 1)
+    sources = fit._counts.table[["source", "n_obs", "n_on"]].assign(
+        pit=pit, p_value=tail, outlier=tail < FALSE_ALARM_RATE / len(tail)
+    )
+
+    used = np.flatnonzero(n_obs)
+    uniformity = stats.kstest(pit[used], "uniform")
+    if len(used) > _MOST_REPLICATED_SOURCES:
+        notice(f"The predictive checks replicate {_MOST_REPLICATED_SOURCES:,} random sources.")
+        used = rng.choice(used, _MOST_REPLICATED_SOURCES, replace=False)
+    n_on, n_obs = n_on[used], n_obs[used]
+    size_rank = stats.rankdata(n_obs)
+    picked = fit._draws.pick(_REPLICATES, rng)
+    replicated = np.concatenate(
+        [
+            _statistics(
+                replicate(picked["a"][rows], picked["b"][rows], n_obs, rng), n_obs, size_rank
+            )
+            for rows in batches(_REPLICATES, len(used))
+        ]
+    )
+    observed = _statistics(n_on[None], n_obs, size_rank)[0]
+
+    threshold = FALSE_ALARM_RATE / (len(_VERDICTS) + 1)
+    lines = {
+        name: _compare(observed[column], replicated[:, column], verdicts, threshold)
+        for column, (name, verdicts) in enumerate(_VERDICTS.items())
+    }
+    if np.ptp(n_obs) == 0:
+        lines["trend with N"] = (np.nan, np.nan, np.nan, False, "not tested: every N is the same")
+    uneven = bool(uniformity.pvalue < threshold)
+    verdict = "the shape differs from a Beta's" if uneven else "consistent"
+    lines["uniform PIT"] = (uniformity.statistic, np.nan, uniformity.pvalue, uneven, verdict)
+    columns = ["observed", "expected", "p_value", "flagged", "verdict"]
+    table = pd.DataFrame.from_dict(lines, orient="index", columns=columns).rename_axis("check")
+    return PredictiveChecks(table, sources, dict(zip(_VERDICTS, replicated.T, strict=True)))
+
+
+def _statistics(n_on: Array, n_obs: Array, size_rank: Array) -> Array:
+    """The statistics of `_VERDICTS`, in that order, for each row of counts."""
+    dc = n_on / n_obs
+    spread = dc.std(axis=1)
+    score = (dc - dc.mean(axis=1, keepdims=True)) / np.where(spread > 1e-12, spread, np.inf)[
+        :, None
+    ]
+    rank_score = (size_rank - size_rank.mean()) / (size_rank.std() or 1)
+    squared = score * score
+    moments = (squared * score, squared * squared)
+    counts = ((n_on == 0).sum(axis=1), (n_on == n_obs).sum(axis=1))
+    trend = (score * rank_score).mean(axis=1)
+    return np.column_stack([spread, *(x.mean(axis=1) for x in moments), *counts, trend])
+
+
+def _compare(
+    observed: float, replicated: Array, verdicts: tuple[str, str], threshold: float
+) -> tuple[float, float, float, bool, str]:
+    lower, higher = np.sum(replicated <= observed + 1e-12), np.sum(replicated >= observed - 1e-12)
+    p_value = min(1.0, 2 * (1 + min(lower, higher)) / (1 + len(replicated)))
+    flagged = bool(p_value < threshold)
+    verdict = verdicts[int(higher < lower)] if flagged else "consistent"
+    return observed, float(np.median(replicated)), p_value, flagged, verdict
+
+
+def _leave_one_out(fit: "ClassFit", n_on: Array, n_obs: Array) -> tuple[Array, Array]:
+    """P(fewer on) and P(as many on) for each source, predicted from all the others."""
+    belief = fit.posterior._belief
+    nodes = belief.prior
+    examples, inverse = distinct_rows(belief.on, belief.off)
+    on, off = n_on[examples].astype(float), (n_obs - n_on)[examples].astype(float)
+    below, equal = np.zeros(len(on)), np.zeros(len(on))
+    for rows in batches(len(on), nodes.n_components):
+        # Dividing out a source's own likelihood takes it back out of the fit.
+        own = nodes.log_evidence(belief.on[examples[rows]], belief.off[examples[rows]])
+        weight = special.softmax(np.log(nodes.weight) - own, axis=1)
+        chance = np.exp(
+            nodes.log_evidence(on[rows], off[rows]) + log_choose(on[rows], off[rows])[:, None]
+        )
+        equal[rows] = np.sum(weight * chance, axis=1)
+        for row, others in enumerate(weight, rows.start):
+            below[row] = _chance_below(Mixture(nodes.a, nodes.b, others[None]), on[row], off[row])
+    return below[inverse], equal[inverse]
+
+
+def _chance_below(prior: Mixture, on: float, off: float) -> float:
+    total = int(on + off)
+    if on == 0:
+        return 0.0
+    if on <= min(off, _MOST_SUMMED_COUNTS):
+        return float(count_pmf(prior, total, int(on) - 1).sum())
+    if off <= _MOST_SUMMED_COUNTS:
+        return 1 - float(count_pmf(Mixture(prior.b, prior.a, prior.weight), total, int(off)).sum())
+    # With this many counts, a Beta of the same mean and variance stands in for the beta-binomial.
+    scale = (total - 1) / (total + prior.a + prior.b)
+    return float(
+        prior.average(beta_cdf(prior.a * scale, prior.b * scale, np.array((on - 0.5) / total)))[0]
+    )

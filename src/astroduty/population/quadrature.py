@@ -1,0 +1,154 @@
+"""The class posterior by two-dimensional quadrature, in (logit mean, log concentration).
+
+Each row of the grid has one concentration and its own range of means, since the two can form a
+funnel. Points are dense at the peak and sparse in the tails, so both are resolved.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy import special
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import FitError
+from astroduty.population.hyperprior import Hyperprior, log_hyperprior
+from astroduty.population.likelihood import Likelihood
+from astroduty.population.surface import MEAN_SCORES, SIZE_SCORES, Surface
+
+GRID_TOLERANCE = 0.01  # In half-widths of the 68 % interval.
+
+_LIMIT = 300.0  # On both axes: a and b stay above the smallest float.
+_DEPTH = 32.0  # The grid reaches down to exp(-_DEPTH) of the peak.
+_SIZES = (49, 97, 193)
+_OVERSAMPLING = 16
+
+# Maps points of shape (rows, columns) to log densities; each row is a separate problem.
+RowFunction = Callable[[Array], Array]
+
+
+def integrate(likelihood: Likelihood, hyperprior: Hyperprior) -> tuple[Surface, float]:
+    """The posterior, and how far its quantiles move when every second grid point is left out."""
+
+    def along_mean(log_size: Array) -> RowFunction:
+        def log_density(logit_mean: Array) -> Array:
+            with np.errstate(over="ignore", divide="ignore", invalid="ignore"):
+                prior = log_hyperprior(hyperprior, logit_mean, log_size[:, None], np)
+            if not np.isfinite(prior).all():
+                raise FitError("The hyperprior must be smooth and finite wherever 0 < mean < 1.")
+            return likelihood(logit_mean, log_size[:, None]) + prior
+
+        return log_density
+
+    scan = np.arange(-16.0, 33.0, 1.5)
+    guess = np.full(len(scan), likelihood.pooled_logit)
+    scan_mean, scan_width, scan_height = _climb(along_mean(scan), guess, np.full(len(scan), 0.1))
+
+    def ridge(log_size: Array) -> tuple[Array, Array, Array]:
+        start, width = (np.interp(log_size, scan, known) for known in (scan_mean, scan_width))
+        return _climb(along_mean(log_size), start, width)
+
+    def rough_marginal(log_size: Array) -> Array:
+        _, width, height = ridge(log_size[0])
+        return (height + np.log(width))[None]
+
+    best = scan[[np.argmax(scan_height + np.log(scan_width))]]
+    size_peak = _climb(rough_marginal, best, np.array([0.3]))
+    size_span = _span(rough_marginal, *size_peak)
+
+    for n_points in _SIZES:
+        sizes = _Axis(*size_peak[:2], *size_span)
+        log_size = sizes.at(np.linspace(0, 1, n_points))[0]
+        mean_peak = ridge(log_size)
+        means = _Axis(*mean_peak[:2], *_span(along_mean(log_size), *mean_peak))
+        table = along_mean(log_size)(means.at(np.linspace(0, 1, n_points)))
+        surface = _tabulate(table, sizes, means)
+        error = surface.distance(_tabulate(table[::2, ::2], sizes, means.every_second()))
+        if error < GRID_TOLERANCE:
+            break
+    return surface, error
+
+
+def _climb(log_density: RowFunction, start: Array, width: Array) -> tuple[Array, Array, Array]:
+    """Newton's method from three-point stencils: each row's peak, its width and its height."""
+    centre = start
+    for _ in range(400):
+        left, middle, right = log_density(centre[:, None] + np.outer(width, [-1, 0, 1])).T
+        bend = np.maximum(2 * middle - left - right, 1e-9)
+        # Curvature changes over about one unit, so longer steps could overshoot.
+        step = np.clip(width * (right - left) / (2 * bend), -1, 1)
+        moved = np.clip(centre + step, -_LIMIT + 2, _LIMIT - 2)
+        new_width = np.minimum(width / np.sqrt(bend), 1)
+        settled = (np.abs(moved - centre) < 0.3 * new_width) & (width < 3 * new_width)
+        centre, width = moved, new_width
+        if (settled | (np.abs(right - left) < 1e-3)).all():
+            break
+    return centre, width, middle
+
+
+def _span(
+    log_density: RowFunction, centre: Array, width: Array, height: Array
+) -> tuple[Array, Array]:
+    """Where each row has fallen by `_DEPTH`, on the left and on the right."""
+    room = _LIMIT + np.outer(centre, [1, -1])
+    inside = np.minimum(width[:, None], room)
+    outside = room.copy()
+    for _ in range(7):  # Bisection in the log of the distance.
+        trial = np.sqrt(inside * outside)
+        is_high = log_density(centre[:, None] + trial * [-1, 1]) > height[:, None] - _DEPTH
+        inside, outside = np.where(is_high, trial, inside), np.where(is_high, outside, trial)
+    at_limit = outside == room
+    if at_limit.any():
+        edge = log_density(centre[:, None] + outside * [-1, 1])
+        if np.any(at_limit & (edge > height[:, None] - 10)):
+            raise FitError(
+                "The posterior does not fall off towards extreme means or concentrations: with "
+                "this hyperprior it is improper, or too wide to integrate. Use a narrower one."
+            )
+    return centre - outside[:, 0], centre + outside[:, 1]
+
+
+class _Axis:
+    """Per row, a map from 0..1 to low..high that is linear at the peak and exponential beyond."""
+
+    def __init__(self, centre: Array, width: Array, low: Array, high: Array) -> None:
+        self._given = (centre, width, low, high)
+        self._centre, self._scale = centre[:, None], 2 * width[:, None]
+        self._first, self._last = (
+            np.arcsinh((x - centre) / (2 * width))[:, None] for x in (low, high)
+        )
+
+    def _angle(self, fraction: Array) -> Array:
+        return self._first + fraction * (self._last - self._first)
+
+    def at(self, fraction: Array) -> Array:
+        return self._centre + self._scale * np.sinh(self._angle(fraction))
+
+    def log_stretch(self, fraction: Array) -> Array:
+        return np.log(self._scale * np.cosh(self._angle(fraction)) * (self._last - self._first))
+
+    def every_second(self) -> "_Axis":
+        return _Axis(*(values[::2] for values in self._given))
+
+
+def _tabulate(table: Array, sizes: _Axis, means: _Axis) -> Surface:
+    mean_quantiles, log_marginal = _quantiles(table, means, MEAN_SCORES)
+    size_quantiles, _ = _quantiles(log_marginal[None], sizes, SIZE_SCORES)
+    return Surface(size_quantiles[0], sizes.at(np.linspace(0, 1, len(table)))[0], mean_quantiles)
+
+
+def _quantiles(log_density: Array, axis: _Axis, scores: Array) -> tuple[Array, Array]:
+    """Each row's quantiles at these normal scores, and the log of its integral."""
+    from scipy.interpolate import CubicSpline
+
+    coarse = np.linspace(0, 1, log_density.shape[1])
+    edges = np.linspace(0, 1, _OVERSAMPLING * (len(coarse) - 1) + 1)
+    top = log_density.max(axis=1, keepdims=True)
+    spline = CubicSpline(coarse, log_density - top + axis.log_stretch(coarse), axis=1)
+    mass = np.exp(spline((edges[1:] + edges[:-1]) / 2)) + 1e-300
+    total = mass.sum(axis=1, keepdims=True)
+    # Each tail is summed from its own end, so that it keeps its precision.
+    below = np.cumsum(mass, axis=1)[:, :-1]
+    above = np.cumsum(mass[:, ::-1], axis=1)[:, -2::-1]
+    score = np.sign(above - below) * special.ndtri(np.minimum(below, above) / total)
+    fractions = np.array([np.interp(scores, row, edges[1:-1]) for row in score])
+    return axis.at(fractions), (top + np.log(total))[:, 0]

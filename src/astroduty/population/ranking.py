@@ -1,0 +1,39 @@
+"""Joint draws of the sources' duty cycles, and their ranks."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.batches import batches
+
+if TYPE_CHECKING:
+    from astroduty.population.result import ClassFit
+
+_MOST_CELLS = 50_000_000
+
+
+def joint_draws(fit: "ClassFit", draws: int, rng: np.random.Generator) -> Iterator[Array]:
+    """Batches of shape (draws, sources). Within a draw, all sources share one (a, b)."""
+    on, off = fit._counts.effective()
+    picked = fit._draws.pick(draws, rng)
+    if fit.method == "paper":
+        picked = {"a": np.full(draws, fit.prior.a), "b": np.full(draws, fit.prior.b)}
+    for rows in batches(draws, len(on)):
+        yield rng.beta(picked["a"][rows, None] + on, picked["b"][rows, None] + off)
+
+
+def ranks(fit: "ClassFit", level: float, rng: np.random.Generator) -> pd.DataFrame:
+    draws = int(np.clip(_MOST_CELLS // fit.n_sources, 100, 2000))
+    pieces = []
+    for dc in joint_draws(fit, draws, rng):
+        # Draws can round to exactly 0 or 1; such ties must not follow the input order.
+        order = np.lexsort((rng.random(dc.shape), -dc), axis=1)
+        pieces.append(np.argsort(order, axis=1).astype(np.int32) + 1)
+    targets = [0.5, (1 - level) / 2, (1 + level) / 2]
+    rank, low, high = np.quantile(np.concatenate(pieces), targets, axis=0, method="inverted_cdf")
+    return pd.DataFrame(
+        {"source": fit._counts.names, "rank": rank, "rank_low": low, "rank_high": high}
+    )

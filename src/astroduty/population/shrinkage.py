@@ -1,0 +1,46 @@
+"""The posteriors of a class's own members, from as few nodes as their accuracy allows."""
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.population.surface import Surface
+from astroduty.source.belief import Belief
+from astroduty.source.mixture import Mixture
+
+_TOLERANCE = 0.005  # On every bound, in standard deviations of the source's posterior.
+_BOUNDS = np.array([0.00135, 0.02275, 0.15865, 0.84135, 0.97725, 0.99865])
+_ALWAYS_FINE_BELOW = 30  # Sources; so few cost less than the search would.
+
+
+def members(prior: Mixture, on: Array, off: Array, *, single_beta: bool = False) -> Belief:
+    return Belief(prior, on, off, fitted=(on, off), single_beta=single_beta)
+
+
+def shrink(surface: Surface, on: Array, off: Array) -> Belief:
+    """Choose the cheapest rule that agrees with a finer one on the most extreme sources."""
+    fine = surface.lattice_mixture()
+    if len(on) < _ALWAYS_FINE_BELOW:
+        return members(fine, on, off)
+    gauss, coarse = surface.gauss_mixture(), surface.lattice_mixture(step=1.0, radius=5.0)
+    probes = _extremes(on, off)
+
+    def bounds(prior: Mixture, single_beta: bool = False) -> Array:
+        belief = members(prior, on[probes], off[probes], single_beta=single_beta)
+        return belief.each(Mixture.quantile, _BOUNDS[:, None])
+
+    yardstick = bounds(coarse)
+    tolerance = _TOLERANCE * np.sqrt(coarse.update(on[probes], off[probes]).var())
+    for single_beta in (True, False):
+        if np.all(np.abs(bounds(gauss, single_beta) - yardstick) <= tolerance):
+            return members(gauss, on, off, single_beta=single_beta)
+    return members(
+        coarse if np.all(np.abs(bounds(fine) - yardstick) <= tolerance) else fine, on, off
+    )
+
+
+def _extremes(on: Array, off: Array) -> Array:
+    """The sources with the fewest and most observations, and the highest and lowest DCs."""
+    total = on + off
+    surprise = (on - total * on.sum() / total.sum()) / np.sqrt(total + 1)
+    measures = (total, (on + 1) / (total + 2), surprise, on + total / 100, off + total / 100)
+    return np.unique([pick(measure) for measure in measures for pick in (np.argmin, np.argmax)])
