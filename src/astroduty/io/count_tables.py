@@ -1,0 +1,119 @@
+"""Tables of counts: a row per source."""
+
+from collections.abc import Mapping
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, warn
+from astroduty.io.raw_table import RawTable
+from astroduty.observations.counts import CONDITIONS, Counts, check_counts
+
+DESCRIPTIONS = ("class", *CONDITIONS)
+
+
+def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Counts:
+    if "source" in roles:
+        names = read_names(table, roles["source"])
+        _check_unique(table, names)
+    else:
+        names = np.arange(1, len(table) + 1).astype(str).astype(object)
+        if table.from_file:
+            notice(
+                f"{table.origin} has no source column, so its rows are numbered. --column "
+                "source=NAME names one."
+            )
+
+    def where(row: int) -> str:
+        return table.where(row) + (f" ({names[row]}): " if "source" in roles else ": ")
+
+    fraction_role = "dc" if "dc" in roles or "n_on" in roles else "idc"
+    n_obs = table.numbers(roles["n_obs"], whole=True)
+    _check_no_summary_row(table, names[-1], n_obs)
+    n_on, n_eff = (
+        table.numbers(roles[role]) if role in roles else None for role in ("n_on", "n_eff")
+    )
+    dc = _fractions(table, roles[fraction_role], percent) if fraction_role in roles else None
+    columns = {"source": names, "n_obs": n_obs, "n_on": check_counts(n_obs, n_on, dc, n_eff, where)}
+    if not np.any(n_obs % 1):
+        columns["n_obs"] = n_obs.astype(np.int64)
+    if n_eff is not None:
+        columns["n_eff"] = n_eff
+    if fraction_role == "idc" and "counted" not in roles:
+        columns["counted"] = np.full(len(table), "off")
+
+    used = {
+        roles[role] for role in ("source", "n_obs", "n_on", "n_eff", fraction_role) if role in roles
+    }
+    columns |= other_columns(table, roles, used, {*columns, "n_eff"})
+    return Counts(pd.DataFrame(columns), named="source" in roles)
+
+
+def read_names(table: RawTable, column: int) -> Array:
+    names = table.texts(column)
+    if (blank := names == "").any():
+        hint = (
+            "" if table.from_file else " (pandas reads NA as missing unless keep_default_na=False)"
+        )
+        raise InputError(f"{table.where(int(blank.argmax()))}: the source has no name{hint}.")
+    return names
+
+
+def other_columns(
+    table: RawTable, roles: Mapping[str, int], used: set[int], taken: set[str]
+) -> dict[str, Array]:
+    """The columns that pass through to the results, under names that are not `taken`."""
+    described = {roles[role]: role for role in DESCRIPTIONS if role in roles}
+    columns: dict[str, Array] = {}
+    for position, header in enumerate(table.headers):
+        if position in used:
+            continue
+        name = described.get(position, header)
+        while (
+            name in taken
+            or name in columns
+            or (name in described.values() and position not in described)
+        ):
+            name = f"input_{name}"
+        values = table.columns[position]
+        is_text = values.dtype == object and (table.from_file or position in described)
+        columns[name] = table.texts(position) if is_text else values
+    return columns
+
+
+def _check_unique(table: RawTable, names: Array) -> None:
+    repeated = pd.Index(names, dtype=object).duplicated()
+    if repeated.any():
+        row = int(repeated.argmax())
+        first = table.row_name(int(np.argmax(names == names[row])))
+        raise InputError(
+            f"{table.where(row)}: duplicate source name '{names[row]}', first seen in {first}. "
+            "Add the rows together, or rename one."
+        )
+
+
+def _check_no_summary_row(table: RawTable, last_name: str, n_obs: Array) -> None:
+    if len(table) > 2 and last_name.casefold().rstrip(":s") in ("total", "sum", "mean", "average"):
+        place = table.where(len(table) - 1)
+        if np.isclose(n_obs[-1], n_obs[:-1].sum()):
+            raise InputError(
+                f"{place}: '{last_name}' adds up the rows above, and is no source. Remove it."
+            )
+        warn(f"{place}: '{last_name}' is counted as a source. Remove it if it is none.")
+
+
+def _fractions(table: RawTable, column: int, percent: bool) -> Array:
+    cells = table.marked_numbers(column)
+    if cells.is_limit.any():
+        raise table.cell_error(
+            int(cells.is_limit.argmax()), column, "is a limit, not a measured DC"
+        )
+    if percent or "%" in table.headers[column] or table.unit(column) in ("%", "pct", "percent"):
+        return cells.values / 100
+    unmarked = ~cells.is_percent & (cells.values > 0)
+    if cells.is_percent.any() and unmarked.any():
+        cause = "has no % sign, unlike other rows. Write all of them the same way, or use --percent"
+        raise table.cell_error(int(unmarked.argmax()), column, cause)
+    return cells.values / np.where(cells.is_percent, 100, 1)

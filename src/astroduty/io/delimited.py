@@ -1,0 +1,219 @@
+"""Tables in text: finding the header and the delimiter, then splitting the rows.
+
+The csv module does the splitting. Unlike pandas it reports each row's line, and it does not pad
+a row that is cut short.
+"""
+
+import csv
+import re
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from itertools import islice
+
+import numpy as np
+
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, plural, some, warn
+from astroduty.io.columns import holds_counts, holds_curves, recognise
+from astroduty.io.raw_table import RawTable
+
+SPACES, WIDE_SPACES = " ", "  "
+_DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
+_COMMENT = re.compile(r"\s*(!|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #N/A or #DIV/0!.
+_MOST_TITLE_LINES = 50
+_MOST_COMMENT_LINES = 500
+_LONGEST_HEADER = 100_000
+_NUMBER = re.compile(r"[<+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
+_RULER = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*|```\w*")
+_UNIT = re.compile(r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|mjd|m?jy|[a-z]+/.+", re.IGNORECASE)
+
+NumberedRow = tuple[int, list[str]]
+
+
+def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable:
+    lines = text.split("\n")
+    data = list(
+        islice((n for n, line in enumerate(lines) if _is_data(line)), _MOST_TITLE_LINES + 20)
+    )
+    if not data:
+        raise InputError(f"{origin}: the table is empty: it has no rows of data.")
+    at, delimiter, headers = _find_header(lines, data, named)
+    start = at + 1
+    if not header_quality(headers, named)[1] and (numbers := _find_numbers(lines, data)):
+        is_header = at < numbers[0] and not _is_comment(lines[at]) and len(headers) == numbers[2]
+        if not is_header:  # With no header, the columns are numbered.
+            start, delimiter, width = numbers
+            at, headers = start, [str(number) for number in range(1, width + 1)]
+    if titles := sum(n < at for n in data):
+        notice(f"{origin}: skipped {plural(titles, 'line')} above the table on line {at + 1}.")
+    table = assemble(headers, _rows(lines, start, delimiter, len(headers), origin), origin, "line")
+    table.delimiter = delimiter
+    table.comments = "\n".join(line for line in lines[:_MOST_TITLE_LINES] if _is_comment(line))
+    return table
+
+
+def header_quality(cells: Sequence[str], named: Mapping[str, str]) -> tuple[bool, int]:
+    """Whether these names are enough to work with, and how many of them are known."""
+    by_name = {role: name for role, name in named.items() if not name.isdecimal()}
+    roles = recognise(cells, by_name)
+    return holds_counts(roles) or holds_curves(roles), len(roles)
+
+
+def assemble(
+    headers: list[str], rows: Iterable[NumberedRow], origin: str, row_word: str
+) -> RawTable:
+    """Check each row's length, and turn the rows into columns."""
+    headers = [header.strip() for header in headers]
+    width = max((i + 1 for i, header in enumerate(headers) if header), default=0)
+    cells: list[str] = []
+    numbers: list[int] = []
+    units: dict[int, str] = {}
+    for number, row in rows:
+        if not (row and row[0].strip()) and not "".join(row).strip():
+            continue
+        if len(row) < width or (len(row) > len(headers) and "".join(row[len(headers) :]).strip()):
+            raise InputError(
+                f"{origin}, {row_word} {number}: {plural(len(row), 'field')} where "
+                f"{width} are expected. "
+                "The row may be cut short; a value that holds the delimiter needs double quotes."
+            )
+        if len(row) != len(headers):
+            row = (row + [""] * len(headers))[: len(headers)]
+        if row[0].strip() == headers[0] and [cell.strip() for cell in row] == headers:
+            notice(f"{origin}: skipped the repeated header on {row_word} {number}.")
+        elif not numbers and not units and all(_UNIT.fullmatch(cell.strip()) for cell in row):
+            notice(f"{origin}: {row_word} {number} is taken to give the units.")
+            units = {i: cell.strip(" ()[]").casefold() for i, cell in enumerate(row)}
+        else:
+            cells.extend(row)
+            numbers.append(number)
+    grid = np.array(cells, dtype=object).reshape(len(numbers), len(headers))
+    used = [i for i, header in enumerate(headers) if header or any(c.strip() for c in grid[:, i])]
+    return RawTable(
+        origin,
+        [headers[i] or f"column_{i + 1}" for i in used],
+        [grid[:, i] for i in used],
+        np.array(numbers),
+        row_word,
+        {position: units[i] for position, i in enumerate(used) if units.get(i)},
+    )
+
+
+def _is_comment(line: str) -> bool:
+    return _COMMENT.match(line) is not None
+
+
+def _is_data(line: str) -> bool:
+    return bool(line.strip(",; \t")) and not _is_comment(line) and not _RULER.fullmatch(line)
+
+
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter == WIDE_SPACES:
+        return re.split(r"\s{2,}|\t", line.strip())
+    if delimiter == SPACES and '"' not in line:
+        return line.split()
+    if delimiter == SPACES:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return [line]
+
+
+def _split_header(line: str, delimiter: str) -> list[str]:
+    line = line.lstrip(" #!") if _is_comment(line) else line
+    if delimiter == SPACES:  # A unit in brackets belongs to the name before it.
+        line = re.sub(r"\s+(\([^)]*\)|\[[^\]]*\])", lambda unit: unit[1].replace(" ", ""), line)
+    cells = _split(line, delimiter)
+    return cells[1:] if _is_comment(line) and cells[:1] == [""] else cells
+
+
+def _find_header(
+    lines: list[str], data: list[int], named: Mapping[str, str]
+) -> tuple[int, str, list[str]]:
+    """The position, delimiter and names of the likeliest header. `data` lists the first rows."""
+    comments = range(max(0, data[0] - _MOST_COMMENT_LINES), data[0])
+    candidates = []
+    for at in (*filter(lambda n: _is_comment(lines[n]), comments), *data[:_MOST_TITLE_LINES]):
+        below = [lines[n] for n in data if n > at][:20]
+        for delimiter in _DELIMITERS:
+            cells = _split_header(lines[at][:_LONGEST_HEADER], delimiter)
+            fitting = [_same_width(cells, _split(line, delimiter)) for line in below]
+            agreement = sum(fitting) / len(fitting) if fitting else float(at == data[0])
+            if at < data[0] and not (fitting[0] and len(cells) > 1):
+                continue
+            enough, known = header_quality(cells, named)
+            enough &= agreement > 0.5 or known > 1
+            rank = (
+                enough,
+                known > 1,
+                agreement > 0.5 and len(cells) > 1,
+                known,
+                at >= data[0],
+                agreement,
+            )
+            candidates.append((rank, -at, delimiter, cells))
+        best = max(candidates, key=lambda candidate: candidate[:2], default=None)
+        if best and all(best[0][:3]) and at >= data[0]:
+            break
+    assert best is not None
+    return -best[1], best[2], best[3]
+
+
+def _find_numbers(lines: list[str], data: list[int]) -> tuple[int, str, int] | None:
+    """The position, delimiter and width of the first row that is nearly all numbers."""
+    for at in data[:_MOST_TITLE_LINES]:
+        for delimiter in _DELIMITERS:
+            cells = [cell.strip() for cell in _split(lines[at].rstrip(",; \t"), delimiter)]
+            filled = [cell for cell in cells if cell]
+            if len(filled) > 1 and sum(map(bool, map(_NUMBER.fullmatch, filled))) >= 0.75 * len(
+                filled
+            ):
+                return at, delimiter, len(cells)
+    return None
+
+
+def _same_width(header: list[str], row: list[str]) -> bool:
+    filled = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
+    return len(row) >= filled and not "".join(row[len(header) :]).strip()
+
+
+def _rows(
+    lines: list[str], start: int, delimiter: str, width: int, origin: str
+) -> Iterator[NumberedRow]:
+    hidden: list[int] = []
+    number = first_line = start
+    between_rows = True
+
+    def data_lines() -> Iterator[str]:
+        nonlocal number, first_line, between_rows
+        for line in islice(lines, start, None):
+            number += 1
+            if between_rows and not line[:1].isalnum() and not _is_data(line):
+                cells = _split(line.lstrip(" #!"), delimiter)
+                if _is_comment(line) and len(cells) == width and any(map(_NUMBER.fullmatch, cells)):
+                    hidden.append(number)
+                continue
+            if between_rows:
+                first_line, between_rows = number, False
+            yield line + "\n"
+
+    rows: Iterable[list[str]]
+    if delimiter in (SPACES, WIDE_SPACES):
+        rows = (_split(line, delimiter) for line in data_lines())
+    else:
+        rows = csv.reader(data_lines(), delimiter=delimiter, skipinitialspace=True)
+    try:
+        for row in rows:
+            if number > first_line and any(
+                cell.count(delimiter) >= width - 1 for cell in row if "\n" in cell
+            ):
+                raise csv.Error("it swallows the rows below")
+            yield first_line, row
+            between_rows = True
+    except csv.Error as error:
+        raise InputError(f"{origin}, line {first_line}: a quote is not closed ({error}).") from None
+    if hidden:
+        warn(
+            f"{origin}: skipped {plural(len(hidden), 'commented row')} (line {some(hidden)}). "
+            "If # or ! begins a name, put the name in double quotes."
+        )

@@ -1,0 +1,195 @@
+"""A table as any reader finds it, and the one place where its cells become values."""
+
+import re
+import unicodedata
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.text import unguard_formula
+from astroduty.io.columns import unit_of
+
+MISSING = {
+    "",
+    "-",
+    "--",
+    "---",
+    "–",
+    "—",
+    "...",
+    "nan",
+    "na",
+    "n/a",
+    "#n/a",
+    "null",
+    "none",
+    "indef",
+}
+
+_TRUTH = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "on"), 1.0)
+_TRUTH |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "off"), 0.0)
+_LIMIT_MARKS = {"<": 1.0, "<=": 1.0, "≤": 1.0, "ul": 1.0, "=": 0.0}
+_GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
+_COMMA_THOUSANDS = re.compile(_GROUPED.format(",") + r"(\.\d*)?")
+_DOT_THOUSANDS = re.compile(_GROUPED.format(r"\.") + r"(,\d*)?")
+_SPACE_THOUSANDS = re.compile(_GROUPED.format("[ '’]") + r"([.,]\d*)?")
+_DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
+
+
+@dataclass(frozen=True)
+class Numbers:
+    values: Array
+    is_percent: Array
+    is_limit: Array  # The cell began with "<".
+
+
+@dataclass
+class RawTable:
+    """Columns are arrays of numbers, or object arrays of anything."""
+
+    origin: str
+    headers: list[str]
+    columns: list[Array]
+    row_numbers: Array | None = None  # As the user would find them; by default from 1.
+    row_word: str = "row"
+    units: dict[int, str] = field(default_factory=dict)
+    meta: dict[str, Any] = field(default_factory=dict)  # By upper-case FITS keyword.
+    comments: str = ""
+    delimiter: str | None = None
+    from_file: bool = True
+
+    def __len__(self) -> int:
+        return len(self.columns[0]) if self.columns else 0
+
+    def row_name(self, row: int) -> str:
+        return f"{self.row_word} {row + 1 if self.row_numbers is None else self.row_numbers[row]}"
+
+    def where(self, row: int) -> str:
+        return f"{self.origin}, {self.row_name(row)}"
+
+    def cell_error(self, row: int, column: int, cause: str) -> InputError:
+        cell = str(self.columns[column][row]).strip()
+        return InputError(
+            f"{self.where(row)}: '{cell:.40}' in column '{self.headers[column]}' {cause}."
+        )
+
+    def unit(self, column: int) -> str:
+        return self.units.get(column) or unit_of(self.headers[column])
+
+    def texts(self, column: int) -> Array:
+        codes, values = pd.factorize(self.columns[column])
+        cleaned = [_clean_text(value) for value in values.tolist()]
+        if self.from_file:
+            cleaned = [unguard_formula(text) if text[:1] == "'" else text for text in cleaned]
+        return np.array([*cleaned, ""], dtype=object)[codes]
+
+    def truths(self, column: int, *, limit_marks: bool = False) -> Array:
+        """1, 0, or NaN for an empty cell."""
+        words = _TRUTH | _LIMIT_MARKS if limit_marks else _TRUTH
+        codes, texts = pd.factorize(self.texts(column))
+        for code, text in enumerate(texts):
+            if text.casefold() not in words and text.casefold() not in MISSING:
+                raise self.cell_error(
+                    int(np.argmax(codes == code)), column, "is not 1 or 0, true or false"
+                )
+        return np.array([words.get(text.casefold(), np.nan) for text in texts])[codes]
+
+    def numbers(self, column: int, *, whole: bool = False) -> Array:
+        """Plain numbers; NaN for an empty cell. `whole` says that decimals are not expected."""
+        parsed = self.marked_numbers(column, whole=whole)
+        marked = parsed.is_percent | parsed.is_limit
+        if marked.any():
+            raise self.cell_error(int(marked.argmax()), column, "is not a plain number")
+        return parsed.values
+
+    def marked_numbers(self, column: int, *, whole: bool = False) -> Numbers:
+        cells = self.columns[column]
+        unmarked = np.zeros(len(cells), dtype=bool)
+        if cells.dtype == np.float32:
+            # As printed: 0.1 in single precision must not fall short of a threshold of 0.1.
+            return Numbers(cells.astype(str).astype(float), unmarked, unmarked)
+        if cells.dtype.kind in "iufb":
+            return Numbers(cells.astype(float), unmarked, unmarked)
+        if self.delimiter != ";":
+            try:
+                return Numbers(cells.astype(float), unmarked, unmarked)
+            except (TypeError, ValueError, OverflowError):
+                pass
+        codes, texts = pd.factorize(self.texts(column))
+        bare = [_bare_number(text) for text in texts]
+        decimal_comma = self._uses_decimal_comma(bare, whole)
+        values = np.full(len(bare), np.nan)
+        for code, text in enumerate(bare):
+            try:
+                values[code] = _to_float(text, decimal_comma, whole)
+            except ValueError as error:
+                raise self.cell_error(int(np.argmax(codes == code)), column, str(error)) from None
+        is_percent = np.array([text.endswith(("%", "\uff05")) for text in texts], dtype=bool)
+        is_limit = np.array([text.startswith(("<", "≤")) for text in texts], dtype=bool)
+        return Numbers(values[codes], is_percent[codes], is_limit[codes])
+
+    def _uses_decimal_comma(self, texts: Sequence[str], whole: bool) -> bool | None:
+        """True or False if the column, or else the table, shows it; None if nothing does."""
+        shown = _shown_decimal_comma(texts)
+        if shown is None:
+            others = (c[:1000] for c in self.columns if c.dtype == object)
+            shown = _shown_decimal_comma([_bare_number(str(cell)) for c in others for cell in c])
+        if shown is None and self.delimiter == ";" and not whole:
+            return any("," in text for text in texts)
+        return shown
+
+
+def _clean_text(value: Any) -> str:
+    if isinstance(value, bytes):
+        value = value.decode(errors="replace")
+    text = str(value).strip()
+    if text.isascii():
+        return text
+    return unicodedata.normalize("NFC", text).replace("\xa0", " ").strip("\u200b ")
+
+
+def _bare_number(text: str) -> str:
+    if not text.isascii():
+        # Superscripts are spelled out first, or 10³ would be read as 103.
+        text = unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "^", text))
+        text = re.sub("[−–]", "-", text)
+    return text.removeprefix("<=").lstrip("<≤").removesuffix("%").strip()
+
+
+def _shown_decimal_comma(texts: Sequence[str]) -> bool | None:
+    if any(
+        _DECIMAL_COMMA.fullmatch(t) and not _COMMA_THOUSANDS.fullmatch(t) for t in texts if "," in t
+    ):
+        return True
+    dotted = (t for t in texts if "." in t and re.fullmatch(r"[+-]?[\d,]*\.\d+([eE][+-]?\d+)?", t))
+    return False if any(not _DOT_THOUSANDS.fullmatch(t) for t in dotted) else None
+
+
+def _to_float(text: str, decimal_comma: bool | None, whole: bool) -> float:
+    if text.casefold() in MISSING:
+        return np.nan
+    ambiguous = ValueError(
+        "could hold a decimal mark or a thousands mark; write it without ambiguity"
+    )
+    if _SPACE_THOUSANDS.fullmatch(text):
+        text = re.sub("[ '’]", "", text)
+    if _COMMA_THOUSANDS.fullmatch(text) and (
+        "." in text or text.count(",") > 1 or not decimal_comma
+    ):
+        if decimal_comma is None and "." not in text and text.count(",") == 1:
+            raise ambiguous
+        text = text.replace(",", "")
+    elif _DOT_THOUSANDS.fullmatch(text) and ("," in text or text.count(".") > 1):
+        text = text.replace(".", "")
+    elif _DOT_THOUSANDS.fullmatch(text) and (decimal_comma or (whole and decimal_comma is None)):
+        raise ambiguous
+    try:
+        # Fortran writes its exponents with a D.
+        return float(re.sub(r"(?<=[\d.])[dD](?=[+-]?\d)", "e", text.replace(",", ".")))
+    except ValueError:
+        raise ValueError("is not a number") from None

@@ -1,0 +1,119 @@
+"""Reading prior.json, and the priors that ship with the package."""
+
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.files import PathLike
+from astroduty.io.content import decode, read_bytes
+from astroduty.observations.correlation import Correlation
+from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior
+from astroduty.source.mixture import Mixture
+
+_PACKAGE = Path(__file__).resolve().parents[1]
+
+
+def bundled_priors() -> dict[str, Path]:
+    # A wheel holds them inside the package; a checkout holds them in models/.
+    folders = (_PACKAGE / "data" / "priors", _PACKAGE.parents[1] / "models" / "priors")
+    folder = next((folder for folder in folders if folder.is_dir()), folders[0])
+    return {path.stem: path for path in sorted(folder.glob("*.json"))}
+
+
+def load_prior(prior: PathLike) -> ClassPrior:
+    """Load a class prior.
+
+    Parameters
+    ----------
+    prior : str or path
+        A ``prior.json``, a folder that holds one, or a name from :func:`list_priors`.
+    """
+    if not isinstance(prior, str | Path) and not hasattr(prior, "__fspath__"):
+        raise InputError(f"load_prior needs a path or a name, not {prior!r:.60}.")
+    path = Path(prior).expanduser()
+    if path.is_dir() and (path / "prior.json").is_file():
+        path = path / "prior.json"
+    elif not path.is_file():
+        bundled = bundled_priors().get(str(prior).casefold())
+        if bundled is None:
+            raise InputError(
+                f"{prior}: no such prior file, and no bundled prior of that name. A prior is flat, "
+                "jeffreys, A,B, a prior.json, or a name listed by 'astroduty priors'."
+            )
+        path = bundled
+    return parse_prior(decode(read_bytes(path), path), str(path))
+
+
+def check_version(version: Any, newest: int, origin: str) -> None:
+    if not isinstance(version, int) or isinstance(version, bool) or version < 1:
+        raise InputError(f"{origin}: the file is damaged: its format version is {version!r}.")
+    if version > newest:
+        raise InputError(
+            f"{origin}: written by a newer astroduty (format version {version}; this release "
+            f"reads up to {newest}). Upgrade astroduty."
+        )
+
+
+def parse_prior(text: str, origin: str) -> ClassPrior:
+    try:
+        document = json.loads(text)
+    except (ValueError, RecursionError) as error:
+        raise InputError(
+            f"{origin}: not a prior, or damaged: it is not valid JSON ({error})."
+        ) from None
+    if not isinstance(document, dict) or document.get("format") != PRIOR_FORMAT:
+        raise InputError(f"{origin}: not an astroduty prior: its 'format' is not '{PRIOR_FORMAT}'.")
+    check_version(document.get("format_version"), PRIOR_FORMAT_VERSION, origin)
+    try:
+        return _build(document)
+    except KeyError as error:
+        raise InputError(f"{origin}: the prior is damaged: the field {error} is missing.") from None
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{origin}: the prior is damaged: {error}.") from None
+
+
+def _build(document: dict[str, Any]) -> ClassPrior:
+    a, b, weight = (_positive_list(document["components"], key) for key in ("a", "b", "weight"))
+    if not len(a) == len(b) == len(weight) or abs(weight.sum() - 1) > 1e-6:
+        raise ValueError("its components differ in length, or their weights do not sum to 1")
+    provenance, members = document["provenance"], document["members"]
+    if not isinstance(provenance, dict) or not isinstance(provenance.get("checks", {}), dict):
+        raise ValueError("'provenance' is not an object with its checks")
+    if not isinstance(members, list):
+        raise ValueError("'members' is not a list")
+    prior = ClassPrior(
+        provenance,
+        Mixture(a[None], b[None], weight[None]),
+        _correlation(document["correlation"]),
+        members,
+    )
+    for name in ("a", "b"):
+        if not np.isclose(float(document[name]), getattr(prior, name), rtol=1e-4, atol=0):
+            raise ValueError(
+                f"{name} = {document[name]} does not match its components. "
+                "For a Beta of your own, pass A,B as the prior"
+            )
+    return prior
+
+
+def _correlation(stored: Any) -> Correlation | None:
+    if stored is None:
+        return None
+    timescales, weights = (_positive_list(stored, key) for key in ("timescales", "weights"))
+    lags, measured = (tuple(float(value) for value in stored[key]) for key in ("lags", "measured"))
+    if len(timescales) != len(weights) or weights.sum() > 1 + 1e-9 or len(lags) != len(measured):
+        raise ValueError("its correlation is inconsistent")
+    if (len(weights) and not lags) or not np.isfinite(lags + measured).all():
+        raise ValueError("its correlation lacks the lags at which it was measured")
+    return Correlation(tuple(timescales.tolist()), tuple(weights.tolist()), lags, measured)
+
+
+def _positive_list(group: Any, key: str) -> Array:
+    values = np.array(group[key], dtype=float)
+    if values.ndim != 1 or not np.all(np.isfinite(values) & (values > 0)):
+        raise ValueError(f"'{key}' must be a list of finite numbers above 0")
+    return values
