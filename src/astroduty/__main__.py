@@ -1,0 +1,6 @@
+"""``python -m astroduty``."""
+
+from astroduty.cli.app import main
+
+if __name__ == "__main__":
+    main()

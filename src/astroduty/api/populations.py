@@ -1,0 +1,254 @@
+"""Classes of sources: fitting, classifying and calibrating."""
+
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager
+from dataclasses import replace
+from typing import Any, Unpack
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from astroduty.api.reading import Reading, read, read_numbers_or_data, split_by
+from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
+from astroduty.common.errors import FitError, InputError
+from astroduty.common.messages import listen, warn
+from astroduty.io.stored_prior import bundled_priors, load_prior
+from astroduty.observations.counts import Counts
+from astroduty.observations.curves import States
+from astroduty.observations.dependence import Correlated, assess
+from astroduty.population.calibration import Calibration, simulate
+from astroduty.population.classes import ClassFits, class_probabilities
+from astroduty.population.fitting import Settings, fit_counts
+from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.result import ClassFit
+from astroduty.source.class_prior import ClassPrior, check_conditions
+
+
+def fit_class(
+    data: Any,
+    *,
+    method: str = "nuts",
+    seed: int | None = None,
+    hyperprior: Hyperprior | None = None,
+    correlated: Correlated = False,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    progress: bool = False,
+    **reading: Unpack[Reading],
+) -> ClassFit:
+    """Fit the distribution Beta(a, b) of the duty cycles in a class, and shrink each source.
+
+    Parameters
+    ----------
+    data
+        A counts table (``source``, ``n_obs``, and ``n_on`` or ``dc``) or light curves, as for
+        :func:`count`.
+    method : {"nuts", "exact", "paper"}
+        PyMC's sampler, checked against the closed form; that closed form alone, which is far
+        faster; or the paper's Beta fitted to the observed duty cycles.
+    seed : int, optional
+        Makes the draws repeatable.
+    hyperprior : Hyperprior, optional
+        By default, uniform on the class mean and on its relative spread.
+    correlated : bool or "own"
+        Correct for correlation in time and for unequal exposures.
+    draws, target_accept
+        Draws in each of the four chains, and the acceptance rate that NUTS aims for.
+    progress : bool
+        Show a progress bar on standard error.
+    **reading
+        ``rule`` and the other :ref:`reading options <reading-options>`.
+
+    Examples
+    --------
+    >>> counts = {"n_obs": [20] * 60, "n_on": [2, 5, 11] * 20}
+    >>> fit_class(counts, method="exact")
+    <ClassFit (exact) of 60 sources: mean 0.302, concentration 7.43, checks passed>
+    """
+    settings = Settings(
+        method, resolve_seed(seed), hyperprior or Hyperprior(), draws, target_accept
+    )
+    with listen() as heard:
+        fit = _fit(read(data, reading), correlated, settings, None, progress)
+    fit.warnings, fit._notices = tuple(heard.warnings), tuple(heard.notices)
+    return fit
+
+
+def fit_classes(
+    data: Any,
+    by: str = "class",
+    *,
+    method: str = "nuts",
+    seed: int | None = None,
+    hyperprior: Hyperprior | None = None,
+    correlated: Correlated = False,
+    draws: int = 1000,
+    target_accept: float = 0.9,
+    progress: bool = False,
+    **reading: Unpack[Reading],
+) -> ClassFits:
+    """Call :func:`fit_class` for each value of the column `by`.
+
+    A class that cannot be fitted raises a warning, and does not stop the others.
+    """
+    settings = Settings(
+        method, resolve_seed(seed), hyperprior or Hyperprior(), draws, target_accept
+    )
+    with listen() as shared:
+        parts = split_by(read(data, reading), by)
+    fits, skipped = {}, {}
+    for name, part in parts.items():
+        with listen(prefix=f"Class {name}: ") as heard:
+            try:
+                fit = fits[name] = _fit(part, correlated, settings, name, progress)
+            except FitError as error:
+                skipped[name] = str(error)
+                warn(f"Not fitted. {error}")
+                continue
+        fit.warnings = (*shared.warnings, *heard.warnings)
+        fit._notices = (*shared.notices, *heard.notices)
+    if not fits:
+        raise FitError(
+            f"No class in the column '{by}' could be fitted. {next(iter(skipped.values()))}"
+        )
+    return ClassFits(fits, skipped)
+
+
+def classify(
+    data: Any = None,
+    *,
+    priors: Mapping[str, Any],
+    n_obs: ArrayLike | None = None,
+    n_on: ArrayLike | None = None,
+    dc: ArrayLike | None = None,
+    shares: Mapping[str, float] | None = None,
+    correlated: Correlated = False,
+    **reading: Unpack[Reading],
+) -> pd.DataFrame:
+    """The probability of each class, for new sources, given only their counts.
+
+    Parameters
+    ----------
+    data, n_obs, n_on, dc, **reading
+        As for :func:`estimate`.
+    priors : mapping
+        For each class, its fit, its prior, or that prior's file or bundled name.
+    shares : mapping, optional
+        Each class's weight before the counts are seen. By default all are equal.
+    correlated : bool or "own"
+        Use ``n_eff``, from the mean correlation of the classes.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per source and a column per class.
+    """
+    if not isinstance(priors, Mapping) or len(priors) < 2:
+        raise InputError("classify needs two or more classes, as priors={name: fit or prior, ...}.")
+    if shares is not None and set(shares) != set(priors):
+        raise InputError(f"shares must name exactly these classes: {', '.join(priors)}.")
+    loaded = [
+        p.prior if isinstance(p, ClassFit) else p if isinstance(p, ClassPrior) else load_prior(p)
+        for p in priors.values()
+    ]
+    found, _ = read_numbers_or_data(data, {"n_obs": n_obs, "n_on": n_on, "dc": dc}, reading)
+    # Evidences can be compared only if every class sees the same counts.
+    known = [prior._correlation for prior in loaded if prior._correlation]
+    counts = assess(found, correlated, known=known[0].blended(known[1:]) if known else None)
+    for prior in loaded:
+        check_conditions(prior, counts)
+    weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
+    chances = class_probabilities(
+        [prior._mixture for prior in loaded], weights, *counts.effective()
+    )
+    return pd.DataFrame(chances, index=pd.Index(counts.names, name="source"), columns=list(priors))
+
+
+def calibrate(
+    n_obs: ArrayLike,
+    *,
+    simulations: int = 200,
+    truth: tuple[float, float] | None = None,
+    method: str = "exact",
+    hyperprior: Hyperprior | None = None,
+    seed: int | None = None,
+) -> Calibration:
+    """Simulate classes observed like yours, fit each, and see how often the intervals hold.
+
+    Parameters
+    ----------
+    n_obs : array
+        The number of observations of each source. Fractions are rounded.
+    simulations : int
+        The number of simulated classes.
+    truth : (a, b), optional
+        The true class. By default each simulation draws one from the hyperprior, which also
+        makes this a simulation-based calibration.
+    method : {"exact", "nuts"}
+        How the hierarchical model is fitted.
+    """
+    sizes = as_floats(n_obs, "n_obs")
+    if sizes.ndim != 1 or len(sizes) < 2 or not np.all((sizes > 0) & (sizes < 1e12)):
+        raise InputError(
+            "n_obs must list, for two or more sources, a number of observations above 0."
+        )
+    if method == "paper":
+        raise InputError(
+            "calibrate always includes the paper's recipe; its method is 'exact' or 'nuts'."
+        )
+    if truth is not None and np.shape(truth) != (2,):
+        raise InputError(f"truth must be a pair (a, b), not {truth!r}.")
+    return simulate(
+        np.maximum(sizes.round(), 1).astype(np.int64),
+        whole(simulations, "simulations", least=2),
+        truth and (positive(truth[0], "a"), positive(truth[1], "b")),
+        Settings(method, resolve_seed(seed), hyperprior or Hyperprior()),
+    )
+
+
+def list_priors() -> pd.DataFrame:
+    """The bundled class priors, with the instrument, rule and bin length that each applies to."""
+    described = ("catalogue", "class", "instrument", "rule", "bin_days", "n_sources")
+    rows = []
+    for name, path in bundled_priors().items():
+        prior = load_prior(path)
+        facts = prior.provenance
+        rows.append(
+            {"name": name}
+            | {key: facts[key] for key in described}
+            | {"a": prior.a, "b": prior.b, "checks_passed": facts["checks"]["passed"]}
+            | {key: facts[key] for key in ("beta_describes_class", "concentration_is_lower_limit")}
+        )
+    return pd.DataFrame(rows)
+
+
+def _fit(
+    data: Counts | States,
+    correlated: Correlated,
+    settings: Settings,
+    label: str | None,
+    progress: bool,
+) -> ClassFit:
+    counts = assess(data, correlated, one_class=True)
+    with _progress_bar(progress and settings.method == "nuts") as advance:
+        return fit_counts(counts, replace(settings, advance=advance), label)
+
+
+@contextmanager
+def _progress_bar(shown: bool) -> Iterator[Callable[[float], None]]:
+    if not shown:
+        yield lambda done: None
+        return
+    from rich.console import Console
+    from rich.progress import Progress
+
+    console = Console(stderr=True)
+    waiting = "Compiling the PyMC model (slow only the first time)"
+    if not (console.is_terminal or console.is_jupyter):
+        console.print(f"{waiting}, then sampling...", highlight=False, soft_wrap=True)
+        yield lambda done: None
+        return
+    with Progress(console=console, transient=True) as bar:
+        task = bar.add_task(waiting, total=None)
+        yield lambda done: bar.update(task, description="Sampling", total=1, completed=done)

@@ -1,0 +1,246 @@
+"""From what the user passes to counts or states."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any, TypedDict
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array, as_floats, finite, one_of, positive
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, some
+from astroduty.io.columns import USUAL_NAMES, find_column
+from astroduty.io.fermi import HISTORIES
+from astroduty.io.inputs import read_inputs
+from astroduty.io.options import ReadOptions
+from astroduty.io.times import TIME_FORMATS
+from astroduty.observations.counts import Counts, check_counts
+from astroduty.observations.curves import LightCurves, States
+from astroduty.observations.rules import Rule, canonical_rule
+from astroduty.observations.selection import Selection, select_states
+
+_FOR_CURVES_ONLY = ("weights", "min_exposure", "drop_undecided", "period", "epoch")
+
+
+class Reading(TypedDict, total=False):
+    """The keywords of every function that reads data. Each matches a command-line flag."""
+
+    rule: str | None
+    weights: str | None
+    min_exposure: float | None
+    inactive: bool
+    source_class: str | None
+    drop_undecided: bool
+    period: float | None
+    epoch: float | None
+    history: str | None
+    columns: Mapping[str, str | int] | None
+    time_format: str | None
+    percent: bool
+    encoding: str | None
+    sheet: str | None
+    skip_unreadable: bool
+
+
+def read(data: Any, reading: Reading) -> Counts | States:
+    found, selection = read_raw(data, reading)
+    if isinstance(found, Counts):
+        return describe_counts(found, reading)
+    states = select_states(found, selection)
+    if selection.weights is None and "exposure" in set(states.sources["weights"]):
+        notice("Observations are weighted by exposure. --weights equal counts each the same.")
+    return states
+
+
+def read_raw(data: Any, reading: Reading) -> tuple[Counts | list[LightCurves], Selection]:
+    """The input, cut down to the wanted class, before any rule is applied."""
+    selection = _selection(reading)
+    found = read_inputs(data, _read_options(reading))
+    wanted = reading.get("source_class")
+    if wanted is None:
+        return found, selection
+    if isinstance(found, Counts):
+        (chosen,) = _in_class([found.table], wanted)
+        return replace(found, table=found.table[chosen].reset_index(drop=True)), selection
+    masks = _in_class([curves.sources for curves in found], wanted)
+    return [c.select(mask) for c, mask in zip(found, masks, strict=True) if mask.any()], selection
+
+
+def read_numbers_or_data(
+    data: Any, numbers: dict[str, Any], reading: Reading
+) -> tuple[Counts | States, tuple[int, ...]]:
+    """Counts from n_obs, n_on, dc and n_eff, or from `data`; and the shape of the results."""
+    given = {name: value for name, value in numbers.items() if value is not None}
+    if data is not None:
+        if given:
+            raise InputError(f"Give either data or {' and '.join(given)}, not both.")
+        found = read(data, reading)
+        return found, (len(source_rows(found)),)
+    if "n_obs" not in given or not {"n_on", "dc"} & given.keys():
+        if not (list(given) == ["n_obs"] and not np.any(as_floats(given["n_obs"], "n_obs"))):
+            raise InputError(
+                "Give a table or light curves; or n_obs (--n-obs) with n_on (--n-on) or dc (--dc)."
+            )
+        given["n_on"] = 0
+    _selection(reading)
+    if reading.get("source_class") is not None:
+        raise InputError(
+            "--class chooses among the sources of a table. For a class's prior, use --prior."
+        )
+    if isinstance(given.get("dc"), str):
+        given["dc"] = parse_fraction(given["dc"], "dc")
+    if reading.get("percent") and "dc" in given and "%" not in str(numbers["dc"]):
+        given["dc"] = as_floats(given["dc"], "dc") / 100
+    arrays = {name: as_floats(value, name) for name, value in given.items()}
+    try:
+        shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
+    except ValueError:
+        shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
+        raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
+    flat = {name: np.broadcast_to(array, shape).flatten() for name, array in arrays.items()}
+    n_on = check_counts(
+        flat["n_obs"],
+        flat.get("n_on"),
+        flat.get("dc"),
+        flat.get("n_eff"),
+        where=lambda row: f"At index {row}: " if shape else "",
+    )
+    names = np.arange(len(n_on)) if shape else ["source"]
+    columns = {"source": names, "n_obs": flat["n_obs"], "n_on": n_on}
+    columns |= {"n_eff": flat["n_eff"]} if "n_eff" in flat else {}
+    return describe_counts(Counts(pd.DataFrame(columns, copy=False), named=False), reading), shape
+
+
+def source_rows(data: Counts | States) -> pd.DataFrame:
+    return data.table if isinstance(data, Counts) else data.sources
+
+
+def parse_fraction(text: str, name: str) -> float:
+    """'0.672' or '67.2%'."""
+    number = text.strip().removesuffix("%")
+    try:
+        value = float(number.replace("−", "-"))
+    except ValueError:
+        raise InputError(f"{name} must be a number such as 0.25 or 25%, not '{text}'.") from None
+    # Moving the decimal point in the text keeps 67.2% and 0.672 the same float.
+    is_percent = text.strip().endswith("%")
+    return float(f"{value / 100:.15g}") if is_percent else value
+
+
+def describe_counts(counts: Counts, reading: Reading) -> Counts:
+    """Apply to counts the options that make sense for them, and refuse the others."""
+    for name, value in reading.items():
+        if name in _FOR_CURVES_ONLY and value not in (None, False, "equal"):
+            raise InputError(
+                f"--{name.replace('_', '-')} applies to light curves, but these are counts."
+            )
+    table = counts.table
+    if (text := reading.get("rule")) is not None:
+        rule = str(Rule.parse(text))
+        others = [
+            r for r in counts.values_of("rule") if canonical_rule(str(r)) not in (rule, "given")
+        ]
+        if others:
+            raise InputError(
+                f"These counts were made by the rule {some(others)}; --rule {rule} "
+                "cannot change them."
+            )
+        notice(f"These are counts, so the rule {rule} is only recorded, as the one that made them.")
+        table = table.assign(rule=rule)
+    if reading.get("inactive") and "counted" in table:
+        was_on = table["counted"] != "off"
+        table = table.assign(
+            n_on=np.where(was_on, counts.n_obs - counts.n_on, counts.n_on), counted="off"
+        )
+    elif reading.get("inactive"):
+        notice("With --inactive, the given n_on or dc is taken to describe the off state.")
+        table = table.assign(counted="off")
+    return replace(counts, table=table)
+
+
+def split_by(data: Counts | States, column: str) -> dict[str, Counts | States]:
+    """One part per value of the column, whatever its letter case, in order of first appearance."""
+    rows = source_rows(data)
+    position = find_column(list(rows.columns), column)
+    if position is None and column.casefold() in ("class1", "source_class"):
+        position = find_column(list(rows.columns), "class")
+    if position is None:
+        raise InputError(
+            f"There is no column '{column}' to split by. The columns are: {some(rows.columns, 20)}."
+        )
+    labels = _labels(rows.iloc[:, position])
+    parts: dict[str, Counts | States] = {}
+    for members in labels.groupby(labels.str.casefold(), sort=False).indices.values():
+        name = labels[members[0]] or "unclassified"
+        if labels[members].nunique() > 1:
+            notice(f"{some(labels[members].unique())} are taken to be one class.")
+        while name in parts:
+            name += "_"
+        if isinstance(data, Counts):
+            parts[name] = replace(data, table=rows.iloc[members].reset_index(drop=True))
+        else:
+            parts[name] = data.take(members)
+    return parts
+
+
+def _labels(column: pd.Series) -> pd.Series:
+    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
+
+
+def _in_class(tables: list[pd.DataFrame], wanted: str) -> list[Array]:
+    if not any("class" in table for table in tables):
+        raise InputError(
+            f"--class {wanted}: the input has no class column. Name one with --column class=NAME."
+        )
+    labels = [
+        _labels(table.get("class", pd.Series("", table.index))).str.casefold() for table in tables
+    ]
+    masks = [(column == str(wanted).strip().casefold()).to_numpy(bool) for column in labels]
+    if not any(mask.any() for mask in masks):
+        sizes = pd.concat(labels).value_counts()
+        listed = some((f"{name} ({size})" for name, size in sizes.items()), 15)
+        raise InputError(f"No source has the class '{wanted}'. The classes are: {listed}.")
+    return masks
+
+
+def _selection(reading: Reading) -> Selection:
+    unknown = reading.keys() - Reading.__annotations__.keys()
+    if unknown:
+        raise InputError(
+            f"Unknown keyword {some(unknown)}. For reading there are: "
+            f"{', '.join(Reading.__annotations__)}."
+        )
+    rule, weights = reading.get("rule"), reading.get("weights")
+    least, period, epoch = reading.get("min_exposure"), reading.get("period"), reading.get("epoch")
+    if epoch is not None and period is None:
+        raise InputError("--epoch needs --period.")
+    if least is not None and finite(least, "--min-exposure") < 0:
+        raise InputError(f"--min-exposure must not be negative, not {least}.")
+    return Selection(
+        rule=None if rule is None else Rule.parse(rule),
+        weights=None if weights is None else one_of(weights, ("equal", "exposure"), "--weights"),
+        min_exposure=least,
+        inactive=bool(reading.get("inactive")),
+        drop_undecided=bool(reading.get("drop_undecided")),
+        period=None if period is None else positive(period, "--period"),
+        epoch=0.0 if epoch is None else finite(epoch, "--epoch"),
+    )
+
+
+def _read_options(reading: Reading) -> ReadOptions:
+    history, time_format = reading.get("history"), reading.get("time_format")
+    columns = reading.get("columns") or {}
+    return ReadOptions(
+        columns={
+            one_of(role, USUAL_NAMES, "A column's role"): str(name)
+            for role, name in columns.items()
+        },
+        percent=bool(reading.get("percent")),
+        time_format=time_format and one_of(time_format, TIME_FORMATS, "--time-format"),
+        encoding=reading.get("encoding"),
+        sheet=reading.get("sheet"),
+        history=history and one_of(history, HISTORIES, "--history"),
+        skip_unreadable=bool(reading.get("skip_unreadable")),
+        has_rule=reading.get("rule") is not None,
+    )

@@ -1,0 +1,46 @@
+"""Writing a fit's files."""
+
+from collections.abc import Iterable
+from pathlib import Path
+
+import pandas as pd
+
+from astroduty.common.errors import InputError
+from astroduty.common.files import PathLike, write_text
+from astroduty.common.messages import warn
+from astroduty.io.stored_fit import write_posterior
+from astroduty.population.result import ClassFit
+from astroduty.report.tables import write_table
+from astroduty.source.class_prior import prior_to_json
+
+FIT_FILES = ("sources.csv", "prior.json", "posterior.nc", "report.html")
+
+
+def save_fit(fit: ClassFit, folder: PathLike, *, report: bool = True) -> None:
+    """Write ``sources.csv``, ``prior.json``, ``posterior.nc`` and ``report.html`` to a folder.
+
+    :func:`load_fit` reads it back. The report takes a few seconds; ``report=False`` leaves it out.
+    """
+    if not isinstance(fit, ClassFit):
+        raise InputError(f"save_fit needs one fitted class, not {fit!r:.60}.")
+    write_fit(fit, Path(folder).expanduser(), fit.sources, report=report)
+
+
+def write_fit(
+    fit: ClassFit, folder: Path, sources: pd.DataFrame, *, report: bool, exports: Iterable[str] = ()
+) -> None:
+    page = None
+    if report:  # Made first: if it fails or is interrupted, an earlier fit's files stay together.
+        from astroduty.report.page import render_report
+
+        page = render_report(fit, sources)
+    write_posterior(fit, folder / "posterior.nc")
+    write_text(folder / "prior.json", prior_to_json(fit.prior))
+    for ending in ("csv", *exports):
+        write_table(sources, folder / f"sources.{ending}")
+    if page is not None:
+        write_text(folder / "report.html", page)
+    elif (folder / "report.html").exists():
+        warn(
+            f"{folder / 'report.html'} is left from an earlier fit, and does not describe this one."
+        )

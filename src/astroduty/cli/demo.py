@@ -1,0 +1,84 @@
+"""astroduty demo."""
+
+from pathlib import Path
+from typing import Annotated
+
+import numpy as np
+import pandas as pd
+import typer
+
+from astroduty.api.populations import fit_class
+from astroduty.api.saving import FIT_FILES, save_fit
+from astroduty.api.sources import estimate
+from astroduty.cli import options, output
+from astroduty.cli.fit import CHECKS_FAILED, class_document, show_class
+from astroduty.common.arguments import LEVELS
+from astroduty.common.messages import notice
+from astroduty.io.examples import load_example
+from astroduty.population.result import ClassFit
+from astroduty.report.tables import for_people
+from astroduty.source.prediction import interval_columns
+
+
+def demo(
+    out: Annotated[
+        Path | None, typer.Option(metavar="DIR", help="Also write the files of 'fit --out' here.")
+    ] = None,
+    json: options.Json = False,
+    seed: options.Seed = 1,
+) -> None:
+    """Run the whole workflow on bundled real data."""
+    if out:
+        options.protect_inputs(None, *(out / name for name in FIT_FILES))
+    curves = load_example("3fgl-detected")
+    with output.messages() as heard:
+        if not json:
+            _reproduce_table()
+            output.say("2. A class: in how many months does Fermi-LAT detect a 3FGL quasar? (PyMC)")
+        fit = fit_class(curves, source_class="fsrq", seed=seed, progress=True)
+        if not json:
+            show_class(fit, LEVELS)
+            corrected = fit_class(
+                curves, source_class="fsrq", method="exact", correlated=True, seed=seed
+            )
+            _shrink_new_source(fit, corrected)
+        if out:
+            save_fit(fit, out)
+            notice(f"Wrote the results to {out}; open report.html in a browser.")
+    if json:
+        output.print_json({"classes": [class_document(fit, fit.sources, LEVELS)]}, heard)
+    if not fit.checks.passed:
+        raise typer.Exit(CHECKS_FAILED)
+
+
+def _reproduce_table() -> None:
+    published = load_example("sfxt")
+    table = estimate(published).summary()
+    output.say("1. Single sources: Table 1 of Romano et al. (2014), inactivity duty cycles")
+    output.show(for_people(table))
+    theirs = published[["lo68", "hi68", "lo95", "hi95", "lo997", "hi997"]].to_numpy()
+    gap = np.abs(100 * table[interval_columns(LEVELS)].to_numpy() - theirs)
+    output.say(f"All {gap.size} bounds are within {gap.max():.3f} points of the paper's.")
+    output.say()
+
+
+def _shrink_new_source(fit: ClassFit, corrected: ClassFit) -> None:
+    cadence = fit.prior.provenance["bin_days"]
+    results = {
+        "flat prior": estimate(n_obs=5, n_on=1),
+        "class prior": estimate(n_obs=5, n_on=1, prior=fit.prior),
+        "class prior, correlated": estimate(
+            n_obs=5, n_on=1, prior=corrected.prior, correlated=True, cadence=cadence
+        ),
+    }
+    table = pd.concat(
+        [result.summary().assign(source=name) for name, result in results.items()],
+        ignore_index=True,
+    )
+    output.say("3. A new quasar, detected in 1 of 5 consecutive months")
+    output.show(
+        for_people(table.assign(n_eff=table["n_eff"].fillna(5))).rename(columns={"Source": ""})
+    )
+    output.say(
+        "The first two rows follow the paper. The last allows for one month resembling the next."
+    )

@@ -1,0 +1,120 @@
+"""astroduty estimate."""
+
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import pandas as pd
+import typer
+
+from astroduty.api import sources
+from astroduty.cli import options, output
+from astroduty.common.messages import notice, some
+from astroduty.common.text import percent
+from astroduty.report.tables import for_people, interval_cells, write_table
+from astroduty.source.posterior import Posterior, insert_results
+
+
+@options.reads_data
+def estimate(
+    inputs: options.Inputs = None,
+    n_obs: options.NObs = None,
+    n_on: options.NOn = None,
+    dc: options.Dc = None,
+    n_eff: Annotated[
+        float | None,
+        typer.Option(metavar="N", help="The effective N, if you know it; needs --correlated."),
+    ] = None,
+    prior: options.PriorText = "flat",
+    predict: Annotated[
+        int | None,
+        typer.Option(
+            metavar="K", help="Also predict the fraction of the next K observations that are on."
+        ),
+    ] = None,
+    cadence: options.Cadence = None,
+    level: options.Levels = None,
+    interval: options.IntervalKind = "equal-tailed",
+    out: Annotated[
+        Path | None, typer.Option(metavar="FILE", help="Write the table as .csv, .ecsv or .tex.")
+    ] = None,
+    json: options.Json = False,
+    seed: Annotated[int | None, typer.Option(hidden=True)] = None,  # Nothing here is random.
+    **reading: Any,
+) -> None:
+    """The duty cycle of single sources, with intervals.
+
+    Example: astroduty estimate --n-obs 77 --dc 67.2%
+    """
+    levels = options.parse_levels(level)
+    options.protect_inputs([*(inputs or ()), Path(prior)], out)
+    with output.messages() as heard:
+        posterior = sources.estimate(
+            inputs or None,
+            n_obs=n_obs,
+            n_on=n_on,
+            dc=dc,
+            n_eff=n_eff,
+            prior=prior,
+            cadence=cadence,
+            **reading,
+        )
+        table = posterior.summary(levels, interval)
+        if interval == "equal-tailed":
+            _suggest_limits(posterior)
+        added = (
+            {"var": posterior.var, "median": posterior.median, "mode": posterior.mode}
+            if json or out
+            else {}
+        )
+        predicted = (
+            None
+            if predict is None
+            else posterior.predict(predict).summary(levels).drop(columns="source")
+        )
+        if predicted is not None:
+            added |= {"predicted_n_future": predict, **predicted.add_prefix("predicted_")}
+        table = insert_results(table, levels, added)
+    if out:
+        write_table(table, out)
+    if json:
+        nested = "" if predicted is None else "predicted"
+        output.print_json(
+            {
+                "sources": output.records(table, levels, nested),
+                "interval": interval,
+                "prior": prior,
+            },
+            heard,
+        )
+        return
+    output.say(f"Posterior under the prior '{prior}', with {interval} intervals in percent")
+    output.show(for_people(table))
+    output.show_conditions(table)
+    if predicted is not None:
+        state = "off" if posterior._counts.values_of("counted") == ["off"] else "on"
+        output.say()
+        output.say(f"Fraction of the next {predict} observations that will be {state}")
+        chance = [
+            percent(p, min(p, 1 - p, 0.1) if 1e-6 < p < 1 - 1e-6 else 0) for p in predicted["p_any"]
+        ]
+        output.show(
+            pd.DataFrame(
+                {
+                    "Source": table["source"],
+                    **interval_cells(predicted),
+                    "At least once (%)": chance,
+                }
+            )
+        )
+
+
+def _suggest_limits(posterior: Posterior) -> None:
+    counts = posterior._counts
+    for dc, kind in ((0, "upper"), (1, "lower")):
+        if np.any(counts.dc == dc):
+            names = some(counts.names[counts.dc == dc])
+            notice(
+                f"The observed DC is {100 * dc}% for {names}. --interval {kind} gives the "
+                "one-sided limit to quote."
+            )

@@ -1,0 +1,294 @@
+"""astroduty fit."""
+
+import re
+from collections.abc import Iterable, Mapping
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from astroduty.api.populations import fit_class, fit_classes
+from astroduty.api.reading import parse_fraction
+from astroduty.api.saving import FIT_FILES, write_fit
+from astroduty.cli import options, output
+from astroduty.common.arguments import one_of, probability
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice
+from astroduty.common.text import beta_text, level_text, percent
+from astroduty.population.classes import compare_classes
+from astroduty.population.diagnostics import checks_to_dict
+from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.result import ClassFit
+from astroduty.report import wording
+from astroduty.report.tables import for_people, write_table
+from astroduty.source.posterior import INTERVAL_KINDS, insert_results
+
+CHECKS_FAILED = 3
+
+_SHOWN_SOURCES = 20
+_SHOWN_CLASSES = 5
+_MODEL = "The model"
+
+
+@options.reads_data
+def fit(
+    inputs: options.Inputs = None,
+    method: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME",
+            help="nuts (PyMC), exact (the same posterior by quadrature; far faster) or paper.",
+        ),
+    ] = "nuts",
+    by: Annotated[
+        str | None,
+        typer.Option(
+            metavar="COLUMN", help="Fit each value of this column as a class, and compare them."
+        ),
+    ] = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(
+            metavar="DIR", help="Write sources.csv, prior.json, posterior.nc and report.html here."
+        ),
+    ] = None,
+    export: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="FORMAT", help="With --out, also write the source table as ecsv or tex."
+        ),
+    ] = None,
+    report: Annotated[bool, typer.Option(help="With --out, write report.html.")] = True,
+    predictive: Annotated[
+        bool, typer.Option("--predictive", help="Also print the predictive checks.")
+    ] = False,
+    above: Annotated[
+        str | None,
+        typer.Option(
+            metavar="X",
+            help="Add each source's rank and P(DC > X), and the class's fraction above X.",
+        ),
+    ] = None,
+    level: options.Levels = None,
+    interval: options.IntervalKind = "equal-tailed",
+    json: options.Json = False,
+    seed: options.Seed = None,
+    hyper_mean: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="A Beta hyperprior on the class mean; 1,1 by default.",
+            rich_help_panel=_MODEL,
+        ),
+    ] = None,
+    hyper_spread: Annotated[
+        str | None,
+        typer.Option(
+            metavar="A,B",
+            help="A Beta hyperprior on (1 + a + b)^-1/2; 1,1 by default.",
+            rich_help_panel=_MODEL,
+        ),
+    ] = None,
+    draws: Annotated[
+        int,
+        typer.Option(metavar="N", help="Draws in each of the four chains.", rich_help_panel=_MODEL),
+    ] = 1000,
+    target_accept: Annotated[
+        float,
+        typer.Option(
+            metavar="P", help="The acceptance rate that NUTS aims for.", rich_help_panel=_MODEL
+        ),
+    ] = 0.9,
+    **reading: Any,
+) -> None:
+    """Fit a class's prior, and shrink each source with it.
+
+    Example: astroduty fit gll_psc_v16.fit --rule detected --class fsrq --out fsrq
+    """
+    levels, paths = options.parse_levels(level), options.require(inputs)
+    threshold = None if above is None else probability(parse_fraction(above, "--above"), "--above")
+    exports = [one_of(ending, ("csv", "ecsv", "tex"), "--export") for ending in export or ()]
+    one_of(interval, INTERVAL_KINDS, "--interval")
+    if exports and not out:
+        raise InputError("--export needs --out.")
+    if out:
+        options.protect_inputs(paths, *(out / name for name in FIT_FILES))
+    hyperprior = Hyperprior(
+        mean=options.parse_pair(hyper_mean, "--hyper-mean"),
+        spread=options.parse_pair(hyper_spread, "--hyper-spread"),
+    )
+    settings: dict[str, Any] = reading | {
+        "method": method,
+        "seed": seed,
+        "hyperprior": hyperprior,
+        "draws": draws,
+        "target_accept": target_accept,
+        "progress": True,
+    }
+
+    with output.messages() as heard:
+        classes = None if by is None else fit_classes(paths, by, **settings)
+        fits: Mapping[str, ClassFit] = classes or {"": fit_class(paths, **settings)}
+        folders = dict(zip(fits, _folder_names(fits) if classes else [""], strict=True))
+        documents = []
+        for name, result in fits.items():
+            table = _source_table(result, levels, interval, threshold)
+            if out:
+                options.protect_inputs(paths, *(out / folders[name] / file for file in FIT_FILES))
+                write_fit(result, out / folders[name], table, report=report, exports=exports)
+                notice(f"Wrote the results to {out / folders[name]}")
+            if json:
+                documents.append(
+                    class_document(result, table, levels)
+                    | _extras(result, levels, threshold, predictive)
+                )
+            else:
+                show_class(result, levels)
+                _show_details(result, table, levels, threshold, predictive)
+        differences = compare_classes(fits, levels, seed) if len(fits) > 1 else None
+    if differences is not None and out:
+        write_table(differences, out / "comparisons.csv")
+    if json:
+        skipped = [
+            {"class": name, "reason": why}
+            for name, why in (classes.skipped if classes else {}).items()
+        ]
+        comparisons = [] if differences is None else output.records(differences, levels)
+        output.print_json(
+            {"classes": documents, "skipped": skipped, "comparisons": comparisons}, heard
+        )
+    elif differences is not None:
+        _show_differences(fits, differences, levels[0])
+    if not all(result.checks.passed for result in fits.values()):
+        raise typer.Exit(CHECKS_FAILED)
+
+
+def class_document(
+    result: ClassFit, table: pd.DataFrame, levels: Iterable[float]
+) -> dict[str, Any]:
+    facts, summary = result.prior.provenance, result.summary(levels)
+    return {
+        **{
+            key: facts[key]
+            for key in ("class", "n_sources", "method", "rule", "seed", "correlated")
+        },
+        **dict(zip(summary.index, output.records(summary, levels), strict=True)),
+        "concentration_is_lower_limit": facts["concentration_is_lower_limit"],
+        "prior": {"a": result.prior.a, "b": result.prior.b},
+        "checks": checks_to_dict(result.checks),
+        "sources": output.records(table, levels),
+    }
+
+
+def show_class(result: ClassFit, levels: Iterable[float]) -> None:
+    facts = result.prior.provenance
+    name = f"Class {facts['class']}" if facts["class"] else "The class"
+    output.say(
+        f"{name}: {result.n_sources:,} sources, method {result.method}, seed {facts['seed']}"
+    )
+    output.show(wording.parameter_table(result, levels))
+    output.say(f"Prior for a new source: about {beta_text(result.prior.a, result.prior.b)}")
+    output.say()
+    if result.method == "nuts":
+        output.show(wording.sampler_table(result.checks))
+    output.say(wording.checks_sentence(result.checks))
+    output.say()
+
+
+def _source_table(
+    result: ClassFit, levels: tuple[float, ...], kind: str, above: float | None
+) -> pd.DataFrame:
+    table = result._source_table(levels, kind)
+    if above is None:
+        return table
+    ranks = result.rank_sources(above, levels[0], result.prior.provenance["seed"])
+    return insert_results(table, levels, dict(ranks.drop(columns="source").items()))
+
+
+def _extras(
+    result: ClassFit, levels: tuple[float, ...], above: float | None, predictive: bool
+) -> dict[str, Any]:
+    extras: dict[str, Any] = {}
+    if above is not None:
+        fraction = result.fraction_above(above, levels).to_frame().T
+        extras["fraction_above"] = {"dc": above, **output.records(fraction, levels)[0]}
+    if predictive:
+        checks = result.predictive_checks(result.prior.provenance["seed"])
+        extras["predictive_checks"] = output.records(checks.statistics.reset_index())
+        extras["outliers"] = checks.outliers["source"].tolist()
+    return extras
+
+
+def _show_details(
+    result: ClassFit,
+    table: pd.DataFrame,
+    levels: tuple[float, ...],
+    above: float | None,
+    predictive: bool,
+) -> None:
+    extras = _extras(result, levels, above, predictive)
+    shown = for_people(table.head(_SHOWN_SOURCES))
+    if above is not None:
+        shown = shown.assign(
+            Rank=table["rank"],
+            **{f"P(DC > {level_text(above)})": table["p_above"].map("{:.3f}".format)},
+        )
+    output.show(shown)
+    if len(table) > _SHOWN_SOURCES:
+        output.say(
+            f"... and {len(table) - _SHOWN_SOURCES:,} more sources; --out or --json gives them all."
+        )
+    output.show_conditions(table)
+    if above is not None:
+        fraction = extras["fraction_above"]
+        low, high = map(percent, fraction["intervals"][str(levels[0])])
+        output.say(
+            f"Share of the class above {level_text(above)}: {percent(fraction['median'])}% "
+            f"({level_text(levels[0])} interval: {low}–{high})"
+        )
+    if predictive:
+        output.say()
+        output.show(wording.figures_table(pd.DataFrame(extras["predictive_checks"])))
+        output.say(f"Sources that do not belong: {', '.join(extras['outliers']) or 'none'}")
+    output.say()
+
+
+def _show_differences(
+    fits: Mapping[str, ClassFit], differences: pd.DataFrame, level: float
+) -> None:
+    largest = sorted(fits, key=lambda name: -fits[name].n_sources)[:_SHOWN_CLASSES]
+    rows = differences[differences["first"].isin(largest) & differences["second"].isin(largest)]
+    which = (
+        "the classes" if len(fits) <= _SHOWN_CLASSES else f"the {_SHOWN_CLASSES} largest classes"
+    )
+    output.say(f"Differences between {which}, in percentage points")
+    bounds = zip(rows[f"low_{level}"], rows[f"high_{level}"], strict=True)
+    cells = {
+        "Classes": rows["first"] + " - " + rows["second"],
+        "Quantity": rows["quantity"],
+        "Median": rows["median"].map(percent),
+        level_text(level): [f"{percent(low)} to {percent(high)}" for low, high in bounds],
+        "P(> 0)": rows["p_greater"].map("{:.3f}".format),
+    }
+    output.show(pd.DataFrame(cells))
+
+
+def _folder_names(names: Iterable[str]) -> list[str]:
+    """Safe on every system, and distinct even where letter case does not count."""
+    folders: list[str] = []
+    for name in names:
+        base = re.sub(r"[^\w+.-]+", "_", name)[:60].strip(".") or "class"
+        folder, number = base, 1
+        while folder.casefold() in (
+            "comparisons.csv",
+            "con",
+            "nul",
+            "aux",
+            "prn",
+            *map(str.casefold, folders),
+        ):
+            number += 1
+            folder = f"{base}_{number}"
+        folders.append(folder)
+    return folders

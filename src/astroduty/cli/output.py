@@ -1,0 +1,99 @@
+"""Printing: results to standard output, and messages to standard error."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.messages import Listener, listen
+from astroduty.common.text import printable
+from astroduty.source.prediction import interval_columns
+
+
+@contextmanager
+def messages() -> Iterator[Listener]:
+    with listen(capture=True, echo=tell) as heard:
+        yield heard
+
+
+def tell(kind: str, text: str) -> None:
+    print(f"{kind}: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def say(text: str = "") -> None:
+    print(printable(text))
+
+
+def show(table: pd.DataFrame) -> None:
+    """Print text in aligned columns. Nothing is wrapped or cut, so that it can be copied."""
+    from rich.cells import cell_len
+
+    columns = [[printable(name), *map(printable, cells)] for name, cells in table.items()]
+    padded = []
+    for number, cells in enumerate(columns):
+        width = max(map(cell_len, cells))
+        is_words = number == 0 or cells[0] in ("verdict", "goal")
+        gaps = (" " * (width - cell_len(cell)) for cell in cells)
+        padded.append(
+            [cell + gap if is_words else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
+        )
+    print("\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)))
+
+
+def show_conditions(table: pd.DataFrame) -> None:
+    """The rule and weights that made the counts."""
+    facts = [
+        f"{name}: {', '.join(map(str, table[name].dropna().unique()[:5]))}"
+        for name in ("rule", "weights", "counted")
+        if name in table
+    ]
+    if facts:
+        say("; ".join(facts))
+
+
+def print_json(document: dict[str, Any], heard: Listener) -> None:
+    told = {"warnings": heard.warnings, "notices": heard.notices}
+    print(json.dumps(_strict(document | told), allow_nan=False))
+
+
+def records(
+    table: pd.DataFrame, levels: Iterable[float] = (), nested: str = ""
+) -> list[dict[str, Any]]:
+    """Rows as JSON objects, with the interval columns gathered under ``intervals``.
+
+    Columns that begin with `nested` and an underscore go into an object of that name.
+    """
+    rows: list[dict[str, Any]] = table.to_dict("records")
+    inner = [name for name in table if nested and str(name).startswith(f"{nested}_")]
+    for row in rows:
+        groups = [row]
+        if inner:
+            row[nested] = {name.removeprefix(f"{nested}_"): row.pop(name) for name in inner}
+            groups.append(row[nested])
+        for group in groups if levels else ():
+            if "intervals" in group:
+                group["input_intervals"] = group["intervals"]
+            group["intervals"] = {
+                str(c): [group.pop(end) for end in interval_columns([c])] for c in levels
+            }
+    return rows
+
+
+def _strict(value: Any) -> Any:
+    """Plain JSON values, with null for what is missing or infinite."""
+    if isinstance(value, np.generic):
+        value = value.item()
+    if isinstance(value, float):
+        return value if math.isfinite(value) else None
+    if isinstance(value, dict):
+        return {str(key): _strict(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_strict(item) for item in value]
+    if value is None or isinstance(value, str | int):
+        return value
+    return None if value is pd.NA else str(value)

@@ -1,0 +1,139 @@
+"""The PyMC models, to sample or extend, and a check of any draws against the closed form.
+
+Importing this module imports PyMC. Every model takes fractional counts. Extend one with
+``with model:``; its likelihood is a ``pm.Potential`` called ``likelihood``.
+"""
+
+from typing import Any, Unpack
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import special
+
+from astroduty.api.reading import Reading, read, read_numbers_or_data
+from astroduty.api.sources import Prior, estimate
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.observations.dependence import Correlated, assess
+from astroduty.population import pymc_models
+from astroduty.population.diagnostics import PROBABILITIES, Checks, diagnose
+from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.likelihood import Likelihood
+from astroduty.population.result import ClassFit
+from astroduty.source.posterior import Posterior
+
+__all__ = [
+    "beta_binomial_logp",
+    "check_draws",
+    "explicit_model",
+    "marginal_model",
+    "single_source_model",
+]
+
+
+def marginal_model(
+    data: Any,
+    *,
+    hyperprior: Hyperprior | None = None,
+    correlated: Correlated = False,
+    **reading: Unpack[Reading],
+) -> Any:
+    """The ``pm.Model`` that :func:`~astroduty.fit_class` samples, with the DCs integrated out.
+
+    It samples ``logit_mean`` and ``log_concentration``, and derives ``mean``, ``concentration``,
+    ``a`` and ``b``.
+    """
+    counts = assess(read(data, reading), correlated, one_class=True)
+    return pymc_models.marginal_model(
+        Likelihood.of(*counts.effective()), hyperprior or Hyperprior()
+    )
+
+
+def explicit_model(
+    data: Any,
+    *,
+    hyperprior: Hyperprior | None = None,
+    correlated: Correlated = False,
+    **reading: Unpack[Reading],
+) -> Any:
+    """The same model with a latent ``dc`` per source.
+
+    It is much slower, and mixes badly when the sources are alike or are never or always on.
+    """
+    counts = assess(read(data, reading), correlated, one_class=True)
+    return pymc_models.explicit_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
+
+
+def single_source_model(
+    *,
+    n_obs: ArrayLike,
+    n_on: ArrayLike | None = None,
+    dc: ArrayLike | None = None,
+    prior: Prior = "flat",
+) -> Any:
+    """The ``pm.Model`` of one source's ``dc``; see :func:`~astroduty.estimate`."""
+    belief = estimate(n_obs=n_obs, n_on=n_on, dc=dc, prior=prior)._belief
+    if belief.fitted is not None:
+        raise InputError(
+            "Use the class's prior (fit.prior) here, not the posterior of its members."
+        )
+    return pymc_models.single_source_model(
+        np.asarray(belief.on), np.asarray(belief.off), belief.prior
+    )
+
+
+def beta_binomial_logp(n_on: ArrayLike, n_obs: ArrayLike, a: Any, b: Any) -> Any:
+    """Each source's marginal log-likelihood, as a PyTensor expression for a ``pm.Potential``.
+
+    `a` and `b` may differ between sources. Unlike ``pm.BetaBinomial``, it does not truncate
+    fractional counts, and it stays accurate for any a + b.
+    """
+    found, shape = read_numbers_or_data(None, {"n_obs": n_obs, "n_on": n_on}, {})
+    on, off = (values.reshape(shape) for values in assess(found, False).effective())
+    return pymc_models.beta_binomial_logp(on, off, a, b)
+
+
+def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
+    """Run ArviZ's diagnostics on your own sample, and hold it against the closed form.
+
+    Parameters
+    ----------
+    idata
+        The result of ``pm.sample``. The variables compared are ``mean``, ``concentration`` and
+        ``dc``, whichever it has.
+    closed_form : ClassFit or Posterior
+        A fit of the same class, or the result of :func:`~astroduty.estimate` for the same source.
+    """
+    sampled = {name: np.asarray(values) for name, values in idata.posterior.data_vars.items()}
+    draws: dict[str, Array] = {}
+    exact: dict[str, Array] = {}
+    if isinstance(closed_form, ClassFit):
+        if closed_form.method == "paper":
+            raise InputError(
+                "The closed form is a fit by the method 'exact' or 'nuts', not 'paper'."
+            )
+        truth = closed_form._surface.even_sample
+        for name, scaled, scale in (
+            ("mean", "logit_mean", special.logit),
+            ("concentration", "log_concentration", np.log),
+        ):
+            if name in sampled:
+                draws[scaled], exact[scaled] = (
+                    scale(sampled[name]),
+                    np.quantile(truth[scaled], PROBABILITIES),
+                )
+    posterior = closed_form.posterior if isinstance(closed_form, ClassFit) else closed_form
+    if "dc" in sampled:
+        names = posterior._counts.names
+        values = sampled["dc"].reshape(*sampled["dc"].shape[:2], -1)
+        if values.shape[-1] != len(names):
+            raise InputError(
+                f"The draws are of {values.shape[-1]} sources, the closed form of {len(names)}."
+            )
+        quantiles = np.array([np.ravel(posterior.quantile(p)) for p in PROBABILITIES])
+        for row, name in enumerate(names):
+            draws[f"dc[{name}]"], exact[f"dc[{name}]"] = values[..., row], quantiles[:, row]
+    if not draws:
+        raise InputError("The draws hold no variable to compare: mean, concentration or dc.")
+    reported = idata.sample_stats.data_vars if hasattr(idata, "sample_stats") else {}
+    return diagnose(draws, exact, {name: np.asarray(values) for name, values in reported.items()})

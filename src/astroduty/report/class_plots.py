@@ -1,0 +1,138 @@
+"""Figures of a fitted class."""
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from astroduty.common.arguments import whole
+from astroduty.common.errors import InputError
+from astroduty.population.replicates import replicate, whole_counts
+from astroduty.population.result import ClassFit
+from astroduty.report.source_plots import density_curve
+from astroduty.report.style import (
+    BLACK,
+    BLUE,
+    GREY,
+    ORANGE,
+    SKY,
+    dc_label,
+    legend,
+    literal,
+    prepare,
+)
+from astroduty.source.beta import beta_pdf
+
+_MOST_POINTS = 20_000
+
+
+def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
+    """The class's true duty cycles over the observed ones, which sampling noise spreads wider."""
+    ax, rng = prepare(ax), np.random.default_rng(0)
+    counts, mixture = fit._counts, fit.prior._mixture
+    dc = counts.dc[counts.n_obs > 0]
+    high = min(1.0, 1.05 * max(dc.max(), mixture.quantile(0.995)[0]))
+    step = high / np.clip(round(len(dc) ** 0.5), 8, 40)
+    tooth = (
+        1 / counts.n_obs[0]
+        if np.ptp(counts.n_obs) == 0 and not np.any(counts.n_on % 1)
+        else 1e-6 * high
+    )
+    step = tooth * max(1, round(step / tooth))
+    edges = np.unique(np.minimum(np.arange(-tooth / 2, high + step, step), 1 + tooth / 2))
+    ax.hist(
+        100 * dc, (100 * edges).tolist(), density=True, color=ORANGE, alpha=0.6, label="observed"
+    )
+    tallest = ax.get_ylim()[1]
+
+    picked = fit._draws.pick(400, rng)
+    if not counts.corrected:
+        n_obs = rng.permutation(whole_counts(*counts.effective())[1][counts.n_obs > 0])[:2000]
+        noisy = replicate(picked["a"], picked["b"], n_obs, rng) / n_obs
+        expected = np.histogram(noisy, edges)[0] / (noisy.size * 100 * step)
+        ax.stairs(
+            expected, 100 * edges, color=BLACK, linestyle="--", label="fit, with sampling noise"
+        )
+    percent, density = density_curve(mixture, 0, high)
+    band = np.quantile(
+        beta_pdf(picked["a"][:, None], picked["b"][:, None], percent / 100), [0.025, 0.975], 0
+    )
+    ax.fill_between(percent, band[0] / 100, band[1] / 100, color=SKY, alpha=0.5, linewidth=0)
+    ax.plot(percent, density, color=BLUE, label="true DCs (95 % band)")
+    top = max(tallest, min(density.max(), 1.6 * tallest))
+    ax.set(xlabel=dc_label(counts), ylabel="Share of sources per percent", ylim=(0, top))
+    legend(ax, headroom=0.3)
+    return ax
+
+
+def shrinkage(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
+    """Each source's shrunk duty cycle against its observed one."""
+    ax, table = prepare(ax), fit.sources.iloc[:: -(-fit.n_sources // _MOST_POINTS)]
+    raw, shrunk = 100 * table["dc"], 100 * table["mean"]
+    if len(table) <= 100:
+        ax.vlines(
+            raw,
+            100 * table["low_0.6827"],
+            100 * table["high_0.6827"],
+            color=GREY,
+            linewidth=0.7,
+            zorder=1,
+        )
+    size, many = (18, False) if len(table) <= 500 else (4, True)
+    if table["n_obs"].nunique() > 1:
+        colour = table["n_obs"].clip(lower=table["n_obs"][table["n_obs"] > 0].min())
+        norm = "log" if colour.max() > 10 * colour.min() else "linear"
+        points = ax.scatter(
+            raw, shrunk, size, colour, cmap="viridis", norm=norm, linewidths=0, rasterized=many
+        )
+        ax.figure.colorbar(points, ax=ax, label="Observations")
+    else:
+        ax.scatter(raw, shrunk, size, color=BLUE, linewidths=0, rasterized=many)
+    ends = [min(raw.min(), shrunk.min()), max(raw.max(), shrunk.max())]
+    ax.plot(ends, ends, color=BLACK, linestyle="--", linewidth=1, label="no shrinkage")
+    ax.axhline(100 * fit.prior._mixture.mean()[0], color=ORANGE, linestyle=":", label="class mean")
+    label = dc_label(fit._counts).lower()
+    ax.set(xlabel=f"Observed {label}", ylabel=f"Shrunk {label}")
+    ax.legend(frameon=False, fontsize="small", loc="upper left")
+    return ax
+
+
+def forest(fit: ClassFit, *, most: int = 24, ax: Axes | None = None) -> Axes:
+    """Sources' intervals, highest first. Of more than `most`, an even selection by rank."""
+    ax, table = prepare(ax), fit.sources.sort_values("mean", kind="stable")
+    if len(table) > whole(most, "most", least=2):
+        ax.set_title(f"{most} of {len(table):,} sources, evenly spaced in rank", fontsize="medium")
+        table = table.iloc[np.linspace(0, len(table) - 1, most).round().astype(int)]
+    rows = np.arange(len(table))
+    for level, width in ((0.9545, 1), (0.6827, 3)):
+        ax.hlines(
+            rows,
+            100 * table[f"low_{level}"],
+            100 * table[f"high_{level}"],
+            color=BLUE,
+            linewidth=width,
+        )
+    ax.plot(100 * table["mean"], rows, "o", color=BLUE, markersize=5, label="shrunk (68 and 95 %)")
+    ax.plot(100 * table["dc"], rows, "x", color=BLACK, markersize=4, label="observed")
+    ax.set_yticks(rows, [literal(name, 24) for name in table["source"]], fontsize="x-small")
+    ax.set(xlabel=dc_label(fit._counts), ylim=(-1, len(table)))
+    legend(ax, headroom=0.08, columns=2)
+    return ax
+
+
+def autocorrelation(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
+    """The autocorrelation of the states against the lag, for a class fitted to light curves."""
+    correlation = fit.prior._correlation
+    if correlation is None or not correlation.lags:
+        raise InputError(
+            "This fit has no correlation: it had no times, or its states are independent."
+        )
+    ax = prepare(ax)
+    ax.plot(
+        correlation.lags, correlation.measured, "o", color=BLACK, markersize=4, label="measured"
+    )
+    shortest = min(lag for lag in correlation.lags if lag > 0)
+    lags = np.geomspace(shortest, 2 * correlation.lags[-1], 200)
+    ax.plot(lags, correlation(lags), color=BLUE, label="model")
+    ax.axhline(0, color=GREY, linestyle="--", label="independent")
+    ax.set(xscale="log", xlabel="Lag (days)", ylabel="Autocorrelation of the states")
+    legend(ax)
+    return ax

@@ -1,0 +1,100 @@
+"""The self-contained HTML report of a fit."""
+
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any
+
+import jinja2
+import matplotlib
+import pandas as pd
+from matplotlib.figure import Figure
+
+from astroduty.common.arguments import LEVELS
+from astroduty.common.messages import listen
+from astroduty.common.text import beta_text
+from astroduty.population.result import ClassFit
+from astroduty.report import check_plots, class_plots, wording
+from astroduty.report.style import FIGURE_SIZE, data_uri
+from astroduty.report.tables import for_people
+
+_MOST_ROWS = 5000
+_MOST_FOR_POOLING = 20_000
+_SMALL_FIGURE = (3.7, 2.7)
+
+
+def render_report(fit: ClassFit, sources: pd.DataFrame) -> str:
+    # Users' matplotlibrc might turn on LaTeX, which would interpret the sources' names.
+    with listen(capture=True) as heard, matplotlib.rc_context({"text.usetex": False}):
+        seed = fit.prior.provenance["seed"]
+        checks = fit.predictive_checks(seed)
+        can_pool = fit.method != "paper" and fit.n_sources <= _MOST_FOR_POOLING
+        pooling = wording.figures_table(fit.compare_pooling(seed).round(2)) if can_pool else None
+        correlation = fit.prior._correlation
+        content = {
+            "fit": fit,
+            "name": fit.prior.provenance["class"],
+            "beta": beta_text(fit.prior.a, fit.prior.b),
+            "inactive": fit.prior.provenance["counted"] == "off",
+            "parameters": wording.parameter_table(fit, LEVELS),
+            "figures": [
+                _figure(
+                    "The class distribution over the observed duty cycles",
+                    class_plots.class_distribution,
+                    fit,
+                ),
+                _figure("How far the class pulls each source", class_plots.shrinkage, fit),
+                _figure("Sources' shrunk intervals", class_plots.forest, fit, size=(5.4, 4.4)),
+                _figure(
+                    "The class's mean and concentration",
+                    check_plots.hyperparameters,
+                    fit,
+                    size=(5.4, 4.4),
+                ),
+            ],
+            "checks_sentence": wording.checks_sentence(fit.checks),
+            "sampler": wording.sampler_table(fit.checks) if fit.method == "nuts" else None,
+            "sampler_figures": [
+                _figure(f"{title} of {variable}", plot, fit, variable, size=(5.4, 2.3))
+                for variable in (
+                    ("logit_mean", "log_concentration") if fit.method == "nuts" else ()
+                )
+                for title, plot in (("Trace", check_plots.trace), ("Ranks", check_plots.ranks))
+            ],
+            "predictive": checks,
+            "predictive_table": wording.figures_table(checks.statistics),
+            "predictive_figures": [
+                _figure(
+                    f"Check: {name}", check_plots.predictive_check, checks, name, size=_SMALL_FIGURE
+                )
+                for name in checks.statistics.dropna(subset="p_value").index
+            ],
+            "outliers": wording.figures_table(
+                checks.outliers[["source", "n_obs", "n_on", "p_value"]].head(50)
+            ),
+            "pooling": pooling,
+            "correlation_sentence": wording.correlation_sentence(fit),
+            "correlation_figures": [
+                _figure("The states' autocorrelation", class_plots.autocorrelation, fit)
+            ]
+            if correlation and correlation.lags
+            else [],
+            "sources": for_people(sources.head(_MOST_ROWS)),
+            "methods": wording.methods_paragraph(fit),
+        }
+    environment = jinja2.Environment(
+        autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True
+    )
+    template = environment.from_string(
+        (Path(__file__).parent / "report.html.jinja").read_text("utf-8")
+    )
+    return template.render(
+        content, warnings=[*fit.warnings, *heard.warnings], notices=[*fit._notices, *heard.notices]
+    )
+
+
+def _figure(
+    caption: str, plot: Callable[..., Any], *arguments: Any, size: tuple[float, float] = FIGURE_SIZE
+) -> dict[str, str]:
+    figure = Figure(figsize=size, layout="constrained")
+    plot(*arguments, ax=figure.add_subplot())
+    return {"caption": caption, "uri": data_uri(figure)}

@@ -1,0 +1,205 @@
+"""Figures of single sources."""
+
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from astroduty.common.arguments import LEVELS, Array
+from astroduty.common.errors import InputError
+from astroduty.observations.curves import LightCurves, States
+from astroduty.report.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    dc_label,
+    legend,
+    literal,
+    prepare,
+)
+from astroduty.source.bootstrap import Bootstrap, position_of
+from astroduty.source.mixture import Mixture
+from astroduty.source.posterior import Posterior
+
+_SHADES = (0.45, 0.28, 0.14)
+
+
+def density_curve(mixture: Mixture, low: float, high: float) -> tuple[Array, Array]:
+    """In percent, and per percent. The ends, where it may be infinite, are left out."""
+    dc = np.linspace(low, high, 402)[1:-1]
+    return 100 * dc, mixture.rows(np.zeros(len(dc), int)).pdf(dc) / 100
+
+
+def posterior(result: Posterior, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """One source's prior and posterior, with its 68.27 % interval and its observed duty cycle."""
+    ax, counts = prepare(ax), result._counts
+    row = position_of(source, counts.names)
+    after = result._belief.mixture(np.array([row]))
+    before = result._before.mixture(np.array([row if result._before.on.size > 1 else 0]))
+    low, high = after.quantile(1e-4)[0], after.quantile(1 - 1e-4)[0]
+    low, high = max(0, 2 * low - high), min(1, max(2 * high - low, high + 1e-9))
+    ax.plot(*density_curve(before, low, high), color=GREY, linestyle="--", label="prior")
+    dc, density = density_curve(after, low, high)
+    ax.plot(dc, density, color=BLUE, label="posterior")
+    inside = (dc >= 100 * after.quantile(0.15865)) & (dc <= 100 * after.quantile(0.84135))
+    ax.fill_between(
+        dc, density, where=inside.tolist(), color=BLUE, alpha=0.2, linewidth=0, label="68.27 %"
+    )
+    if counts.n_obs[row]:
+        ax.axvline(100 * counts.dc[row], ymax=0.87, color=BLACK, linestyle=":", label="observed")
+    ax.set(xlabel=dc_label(counts), ylabel="Probability per percent", ylim=(0, None))
+    ax.set_title(literal(counts.names[row]) if counts.named else "")
+    legend(ax, headroom=0.15, columns=4)
+    return ax
+
+
+def bootstrap(result: Bootstrap, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """The bootstrap distribution under the posterior: the paper's Fig. 1."""
+    ax, counts = prepare(ax), result.posterior._counts
+    row = position_of(source, counts.names)
+    mixture, draws = result.posterior._belief.mixture(np.array([row])), result.draws(row)
+    low, high = mixture.quantile(1e-4)[0], mixture.quantile(1 - 1e-4)[0]
+    if counts.n_obs[row]:
+        values = np.unique(draws)
+        step = max(np.ptp(values), high - low) / 40
+        # Equal exposures give a comb of values; bins must each hold the same number of teeth.
+        tooth = np.diff(values).min() if len(values) > 1 else step
+        step = tooth * np.ceil(step / tooth)
+        edges = np.arange(values[0] - tooth / 2, values[-1] + step, step)
+        ax.hist(
+            100 * draws,
+            (100 * edges).tolist(),
+            density=True,
+            color=ORANGE,
+            alpha=0.7,
+            label="bootstrap",
+        )
+        ax.axvline(100 * draws.mean(), ymax=0.85, color=BLACK, linewidth=1, label="its mean")
+    ax.plot(*density_curve(mixture, low, high), color=BLUE, linestyle="--", label="posterior")
+    ax.set(
+        xlabel=dc_label(counts), ylabel="Probability per percent", title=literal(counts.names[row])
+    )
+    legend(ax, headroom=0.2, columns=3)
+    return ax
+
+
+def sample_size(result: Bootstrap, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
+    """Mean ± std against the sample size S, over both sets of bands: the paper's Fig. 2.
+
+    For counts alone, or under 30 observations, it shows the extrapolation from the whole sample.
+    """
+    ax, counts = prepare(ax), result.posterior._counts
+    row = position_of(source, counts.names)
+    name, summary = counts.names[row], result.sources.iloc[row]
+    study = result.sample_sizes[result.sample_sizes["source"] == name]
+    extrapolated = len(study) < 3
+    if extrapolated:
+        study = result.extrapolation[result.extrapolation["source"] == name]
+    mixture, draws = result.posterior._belief.mixture(np.array([row])), result.draws(row)
+    for level, shade, style in zip(LEVELS, _SHADES, ("-", "--", ":"), strict=True):
+        tails, first = [(1 - level) / 2, (1 + level) / 2], level == LEVELS[0]
+        low, high = 100 * np.quantile(draws, tails)
+        ax.axhspan(low, high, color=ORANGE, alpha=shade, linewidth=0, label="bootstrap" * first)
+        for tail in tails:
+            label = "posterior" * (first and tail < 0.5)
+            ax.axhline(
+                100 * mixture.quantile(tail)[0],
+                color=BLUE,
+                linestyle=style,
+                linewidth=1,
+                label=label,
+            )
+    mean, std = 100 * study["mean"], 100 * study["std"]
+    if len(study) > 60:
+        ax.fill_between(study["size"], mean - std, mean + std, color=BLACK, alpha=0.25, linewidth=0)
+        ax.plot(study["size"], mean, color=BLACK, linewidth=1)
+    else:
+        ax.errorbar(study["size"], mean, std, fmt="o", color=BLACK, markersize=3, linewidth=1)
+    ax.plot(summary["n_obs"], 100 * summary["mean"], "^", color=BLACK, markersize=8, label="all N")
+    if not extrapolated and result.sources["s_a"].notna().iloc[row]:
+        ax.axvline(summary["s_a"], ymax=0.84, color=GREEN, linestyle="-.", label="$S_a$")
+    xlabel = (
+        "Sample size S, drawn from all the observations" if extrapolated else "First S observations"
+    )
+    ax.set(xlabel=xlabel, ylabel=dc_label(counts), title=literal(name))
+    legend(ax, headroom=0.18, columns=4)
+    return ax
+
+
+def fill_grid(
+    figure: Figure, plot: Callable[..., Axes], result: Any, sources: Sequence[int | str]
+) -> Array:
+    if not len(sources):
+        raise InputError("A grid needs at least one source.")
+    columns = 2 if len(sources) == 4 else min(len(sources), 3)
+    rows = -(-len(sources) // columns)
+    figure.set_size_inches(4.8 * columns, 3.3 * rows)
+    axes = np.empty(len(sources), dtype=object)
+    for at, source in enumerate(sources):
+        axes[at] = plot(result, source, ax=figure.add_subplot(rows, columns, at + 1))
+    return axes
+
+
+def light_curve(curves: LightCurves, states: States, ax: Axes | None) -> Axes:
+    """`curves` holds one source, and `states` is what the rule made of it."""
+    ax, source = prepare(ax), states.sources.iloc[0]
+    if curves.time is None or not states.timed.all():
+        raise InputError(f"{curves.origin}: there are no times to plot against.")
+    size = 4 if len(curves.time) < 500 else 2
+    ax.set(
+        xlabel="Time (MJD)", title=f"{literal(source['source'])}, rule {literal(source['rule'])}"
+    )
+    if curves.flux is None:
+        for on, colour, marker in ((True, BLUE, "o"), (False, ORANGE, "s")):
+            ax.plot(
+                states.time[states.on == on],
+                states.on[states.on == on],
+                marker,
+                color=colour,
+                markersize=size,
+            )
+        ax.set_yticks([0, 1], ["off", "on"])
+        ax.set_ylim(-0.5, 1.5)
+        return ax
+
+    # Find each counted observation among the file's points; the rest were dropped.
+    state = np.full(len(curves.time), -1)
+    state[states.point] = states.on
+    is_limit = np.zeros(len(state), bool) if curves.is_limit is None else curves.is_limit
+    value = curves.flux if curves.limit is None else np.where(is_limit, curves.limit, curves.flux)
+    for chosen, label, marker, colour, fill in (
+        ((state == 0) & ~is_limit, "off", "s", ORANGE, "none"),
+        ((state == 0) & is_limit, "limit (off)", "v", GREY, "none"),
+        (state == 1, "on", "o", BLUE, BLUE),
+    ):
+        if chosen.any():
+            if curves.error is not None and len(state) < 500:
+                error = np.where(is_limit | ~np.isfinite(curves.error), 0, curves.error)[chosen]
+                ax.errorbar(
+                    curves.time[chosen],
+                    value[chosen],
+                    error,
+                    fmt="none",
+                    color=colour,
+                    linewidth=0.6,
+                )
+            style: dict[str, Any] = {
+                "markersize": size,
+                "markerfacecolor": fill,
+                "markeredgewidth": 0.7,
+            }
+            ax.plot(curves.time[chosen], value[chosen], marker, color=colour, label=label, **style)
+    if np.isfinite(source.get("threshold", np.nan)):
+        ax.axhline(source["threshold"], color=RED, linestyle="--", label="threshold")
+    shown = value[(state >= 0) & np.isfinite(value)]
+    if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min():
+        ax.set_yscale("log")
+        ax.set_ylim(top=shown.max() * (shown.max() / shown.min()) ** 0.2)
+    ax.set_ylabel("Flux or rate")
+    legend(ax, headroom=0.15, columns=4)
+    return ax

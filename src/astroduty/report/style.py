@@ -1,0 +1,75 @@
+"""What all figures share."""
+
+import base64
+import io
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from astroduty.common.files import replacing
+from astroduty.common.text import printable
+from astroduty.observations.counts import Counts
+
+# From the Okabe-Ito palette, which stays distinct under colour blindness. Line styles and
+# markers repeat every distinction, for print in grey.
+BLUE, ORANGE, GREEN, RED, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9"
+GREY, BLACK = "#8c8c8c", "#1a1a1a"
+
+FIGURE_SIZE = (5.4, 3.7)
+
+
+def prepare(ax: Axes | None) -> Axes:
+    if ax is None:
+        from matplotlib import pyplot
+
+        ax = pyplot.subplots(figsize=FIGURE_SIZE, layout="constrained")[1]
+    ax.spines[["top", "right"]].set_visible(False)
+    return ax
+
+
+def literal(text: object, most: int = 40) -> str:
+    """A label that matplotlib will not take for mathematics."""
+    shown = printable(text)
+    return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
+
+
+def dc_label(counts: Counts) -> str:
+    return (
+        "Inactivity duty cycle (%)" if counts.values_of("counted") == ["off"] else "Duty cycle (%)"
+    )
+
+
+def legend(ax: Axes, headroom: float = 0.0, columns: int = 1) -> None:
+    """`headroom` extends the y axis by this share, so that the legend covers no data."""
+    low, high = ax.get_ylim()
+    ax.set_ylim(low, high + headroom * (high - low))
+    ax.legend(
+        frameon=False,
+        fontsize="small",
+        ncols=columns,
+        loc="upper center" if columns > 1 else "best",
+    )
+
+
+@contextmanager
+def _any_script() -> Iterator[None]:
+    # A name in a script that the font lacks shows as boxes; the tables still hold it.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+        yield
+
+
+def save_figure(figure: Figure, path: Path) -> None:
+    with replacing(path) as draft, _any_script():
+        figure.savefig(draft, dpi=150)
+
+
+def data_uri(figure: Figure) -> str:
+    stream = io.BytesIO()
+    with _any_script():
+        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
+    return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -1,0 +1,144 @@
+"""Tables as CSV, ECSV and LaTeX, with users' text kept as text."""
+
+import csv
+import io
+import re
+import unicodedata
+from pathlib import Path
+
+import pandas as pd
+
+from astroduty.common.errors import InputError
+from astroduty.common.files import PathLike, write_text
+from astroduty.common.text import count_text, guard_formula, level_text, percent, printable
+
+_LATEX = {
+    **{character: "\\" + character for character in "&%$#_{}"},
+    **{character: "{" + character + "}" for character in "[]*"},  # After \\, they are arguments.
+    "\\": r"\textbackslash{}",
+    "~": r"\textasciitilde{}",
+    "^": r"\textasciicircum{}",
+    "<": r"\textless{}",
+    ">": r"\textgreater{}",
+    "|": r"\textbar{}",
+    "−": "$-$",
+    "–": "--",
+    "±": r"$\pm$",
+}
+_GREEK = (
+    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi o pi rho "
+    "varsigma sigma tau upsilon phi chi psi omega"
+)
+_LATEX |= {
+    chr(0x3B1 + i): f"$\\{name}$" if name != "o" else "o" for i, name in enumerate(_GREEK.split())
+}
+
+
+def write_table(table: pd.DataFrame, path: PathLike) -> None:
+    """Write a table, such as ``fit.sources``, in the format that the file's ending names.
+
+    ``.csv`` and ``.ecsv`` hold every column, unrounded. ``.tex`` is a ``tabular`` for a paper;
+    of a source table it holds the counts and the duty cycles, in percent.
+    """
+    writers = {".csv": to_csv, ".ecsv": to_ecsv, ".tex": to_latex}
+    writer = writers.get(Path(path).suffix.casefold())
+    if writer is None:
+        raise InputError(f"{path}: the name must end in .csv, .ecsv or .tex.")
+    if not isinstance(table, pd.DataFrame):
+        raise InputError(f"write_table needs a DataFrame, such as fit.sources, not {table!r:.60}.")
+    is_labelled = not pd.api.types.is_integer_dtype(table.index)
+    write_text(path, writer(table.reset_index() if is_labelled else table))
+
+
+def to_csv(table: pd.DataFrame) -> str:
+    safe = _guarded(table)
+    first = safe.iloc[:, 0]
+    # Unquoted, a row that begins like a comment would be read back as one.
+    like_comment = _is_text(first) and first.astype(str).str.startswith(("#", "!")).any()
+    quoting = csv.QUOTE_NONNUMERIC if like_comment else csv.QUOTE_MINIMAL
+    return str(safe.to_csv(index=False, lineterminator="\n", quoting=quoting))
+
+
+def to_ecsv(table: pd.DataFrame) -> str:
+    from astropy.table import Table
+
+    texts = {
+        name: table[name].astype(object).fillna("").astype(str)
+        for name in table
+        if _is_text(table[name])
+    }
+    stream = io.StringIO()
+    Table.from_pandas(table.assign(**texts)).write(stream, format="ascii.ecsv")
+    lines = stream.getvalue().replace("\r\n", "\n").split("\n")
+    start = next(number for number, line in enumerate(lines) if not line.startswith("#"))
+    # astropy leaves a name such as #1 unquoted, and then reads its row as a comment.
+    rows = (re.sub(r"^(#\S*)", r'"\1"', line) for line in lines[start:])
+    return "\n".join([*lines[:start], *rows])
+
+
+def to_latex(table: pd.DataFrame) -> str:
+    is_source_table = {"source", "n_obs", "dc", "mean", "std"} <= set(table.columns)
+    shown = for_people(table) if is_source_table else table.map(_cell_text)
+    lines = [
+        " & ".join(map(_latex_text, row)) + r" \\" for row in (shown.columns, *shown.to_numpy())
+    ]
+    opening = rf"\begin{{tabular}}{{l{'r' * (shown.shape[1] - 1)}}}"
+    return "\n".join(
+        [opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
+    )
+
+
+def levels_in(table: pd.DataFrame) -> list[float]:
+    """The levels of a table's interval columns."""
+    found = (
+        re.fullmatch(r"low_(0\.\d+|\de-\d+|\d\.\d+e-\d+)", str(name)) for name in table.columns
+    )
+    return [float(match[1]) for match in found if match and f"high_{match[1]}" in table]
+
+
+def interval_cells(table: pd.DataFrame) -> dict[str, list[str]]:
+    """The mean ± std and each interval in percent, to the precision that the std deserves."""
+    scales = table["std"].tolist()
+
+    def pairs(first: str, joint: str, second: str) -> list[str]:
+        rows = zip(table[first].tolist(), table[second].tolist(), scales, strict=True)
+        return [f"{percent(x, scale)}{joint}{percent(y, scale)}" for x, y, scale in rows]
+
+    cells = {"Mean (%)": pairs("mean", " ± ", "std")}
+    return cells | {level_text(c): pairs(f"low_{c}", "–", f"high_{c}") for c in levels_in(table)}
+
+
+def for_people(table: pd.DataFrame) -> pd.DataFrame:
+    """A source table as text, with duty cycles in percent."""
+    inactive = "counted" in table and (table["counted"] == "off").all()
+    cells = {
+        "Source": table["source"].astype(str).tolist(),
+        "N": table["n_obs"].map(count_text).tolist(),
+    }
+    if "n_eff" in table:
+        cells["N_eff"] = [f"{value:.1f}" for value in table["n_eff"]]
+    raw = [percent(dc, scale) for dc, scale in zip(table["dc"], table["std"], strict=True)]
+    return pd.DataFrame(cells | {"IDC (%)" if inactive else "DC (%)": raw} | interval_cells(table))
+
+
+def _is_text(column: pd.Series) -> bool:
+    return column.dtype.kind not in "iufbMm"
+
+
+def _guarded(table: pd.DataFrame) -> pd.DataFrame:
+    safe = table.copy()
+    for position in range(table.shape[1]):
+        if _is_text(column := table.iloc[:, position]):
+            safe.isetitem(
+                position, [guard_formula(c) if isinstance(c, str) else c for c in column.tolist()]
+            )
+    return safe.rename(columns=lambda name: guard_formula(str(name)))
+
+
+def _cell_text(value: object) -> str:
+    return "–" if pd.isna(value) else f"{value:.4g}" if isinstance(value, float) else str(value)
+
+
+def _latex_text(value: object) -> str:
+    text = unicodedata.normalize("NFC", printable(value))
+    return "".join(_LATEX.get(character, character) for character in text)

@@ -1,0 +1,159 @@
+"""A fit in words and small tables, shared by the terminal and the HTML report."""
+
+from collections.abc import Iterable
+from importlib.metadata import version
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.messages import listen
+from astroduty.common.text import level_text, percent
+from astroduty.observations.dependence import assess
+from astroduty.population.diagnostics import Checks
+from astroduty.population.result import ClassFit
+
+_LABELS = {"mean": "Class mean (%)", "concentration": "Concentration a + b", "a": "a", "b": "b"}
+
+
+def parameter_table(fit: ClassFit, levels: Iterable[float]) -> pd.DataFrame:
+    summary = fit.summary(levels)
+    scale = (summary.iloc[0, 2] - summary.iloc[0, 1]) / 2
+    rows = []
+    for name, (median, *bounds) in zip(summary.index, summary.to_numpy(), strict=True):
+        cells = [percent(x, scale) if name == "mean" else _number(x) for x in (median, *bounds)]
+        rows.append(
+            [_LABELS[name], cells[0], *map("–".join, zip(cells[1::2], cells[2::2], strict=True))]
+        )
+    return pd.DataFrame(
+        rows,
+        columns=["", "Estimate" if fit.method == "paper" else "Median", *map(level_text, levels)],
+    )
+
+
+def _number(value: float) -> str:
+    return f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:#.4g}".rstrip(".")
+
+
+def checks_sentence(checks: Checks) -> str:
+    verdict = "Checks passed" if checks.passed else "CHECKS FAILED"
+    if len(checks.variables):
+        bfmi = "unknown" if checks.bfmi_min is None else f"{checks.bfmi_min:.2f}"
+        return f"{verdict}: {checks.divergences} divergences, BFMI {bfmi}."
+    if checks.grid_error is None:
+        return "The paper's recipe has no convergence checks."
+    return (
+        f"{verdict}: a grid half as fine moves the result by {checks.grid_error:.1g} of its error."
+    )
+
+
+def sampler_table(checks: Checks) -> pd.DataFrame:
+    formats = {
+        "variable": ("", "{}"),
+        "sampled_median": ("NUTS median", "{:.4f}"),
+        "exact_median": ("Closed form", "{:.4f}"),
+        "closed_form_z": ("Worst gap/MCSE", "{:.1f}"),
+        "r_hat": ("R-hat", "{:.3f}"),
+        "ess_bulk": ("Bulk ESS", "{:.0f}"),
+        "ess_tail": ("Tail ESS", "{:.0f}"),
+        "mcse": ("MCSE/std", "{:.3f}"),
+    }
+    return pd.DataFrame(
+        {
+            title: [
+                "–" if pd.isna(value) else style.format(value) for value in checks.variables[key]
+            ]
+            for key, (title, style) in formats.items()
+        }
+    )
+
+
+def figures_table(table: pd.DataFrame) -> pd.DataFrame:
+    """Any small table of results as text, with its index as the first column."""
+
+    def cell(value: object) -> str:
+        if isinstance(value, bool | np.bool_):
+            return "yes" if value else "no"
+        if isinstance(value, float):
+            return (
+                "–" if np.isnan(value) else f"{value:.1f}" if abs(value) >= 100 else f"{value:.3g}"
+            )
+        return str(value)
+
+    labelled = table if pd.api.types.is_integer_dtype(table.index) else table.reset_index()
+    return labelled.astype(object).map(cell).rename(columns=lambda name: name.replace("_", " "))
+
+
+def correlation_sentence(fit: ClassFit) -> str:
+    counts, correlation = fit._counts, fit.prior._correlation
+    if counts.corrected:
+        corrected = counts
+    elif counts.states is not None and correlation is not None:
+        with listen(capture=True):
+            corrected = assess(counts.states, True, known=correlation)
+    else:
+        return "Observations are taken to be independent. With no times, that cannot be tested."
+    worth = np.add(*corrected.effective())
+    factor = np.median(np.sqrt(counts.n_obs[worth > 0] / worth[worth > 0]))
+    sizes = (
+        f"The median source's {np.median(counts.n_obs):.0f} observations are worth "
+        f"{np.median(worth):.1f} independent, equal ones"
+    )
+    if counts.corrected:
+        return (
+            f"{sizes}. The results allow for that, which widens an unshrunk interval "
+            f"by a factor of {factor:.1f}."
+        )
+    if factor < 1.1:
+        return f"{sizes}, so taking them to be independent does little harm."
+    return (
+        f"{sizes}. The results follow the paper and ignore that, so the sources' intervals are too "
+        f"narrow by a factor of up to {factor:.1f}. The option --correlated corrects them."
+    )
+
+
+def methods_paragraph(fit: ClassFit) -> str:
+    facts = fit.prior.provenance
+    described = {
+        "catalogue": "catalogue",
+        "instrument": "instrument",
+        "bin_days": "bin length in days",
+        "rule": "rule for the on state",
+        "counted": "state counted",
+        "weights": "weights",
+    }
+    data = "; ".join(f"{words}: {facts[key]}" for key, words in described.items() if facts.get(key))
+    sentences = [
+        f"We estimated the duty cycles of {fit.n_sources:,} sources following Romano et al. "
+        "(2014, A&A 572, A97)"
+        + (f" ({data})." if data else ". The counts did not record the rule that made them.")
+    ]
+    packages = ["numpy", "scipy"]
+    if fit.method == "paper":
+        sentences.append(
+            f"A Beta distribution was fitted to the observed duty cycles by {facts['estimator']}."
+        )
+    else:
+        sentences.append(
+            "The true duty cycles were modelled as Beta(a, b) and integrated "
+            "out analytically, with the "
+            f"hyperprior {facts['hyperprior']}, where mean = a/(a + b) and spread = (1 + "
+            "a + b)^-1/2. "
+            "The posterior of (a, b) was integrated by quadrature, and each source's duty cycle "
+            "averaged over it."
+        )
+    if fit.method == "nuts":
+        chains, draws = fit._draws.parameters["a"].shape
+        sentences.append(
+            f"The class parameters are from {chains} NUTS chains of {draws:,} draws, checked "
+            "against that quadrature."
+        )
+        packages += ["pymc", "arviz"]
+    sentences.append(
+        "Counts were reduced to their effective number, for correlation and unequal exposures."
+        if facts["correlated"]
+        else "Observations were taken to be independent."
+    )
+    versions = ", ".join(f"{name} {version(name)}" for name in packages)
+    return " ".join(
+        [*sentences, f"Software: {facts['software']}, {versions}; seed {facts['seed']}."]
+    )
