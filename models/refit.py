@@ -1,0 +1,82 @@
+"""Refit the bundled class priors, and rebuild the bundled states, from the Fermi-LAT catalogues.
+
+python models/refit.py FOLDER    # FOLDER holds gll_psc_v08.fit, gll_psc_v16.fit, gll_psc_v20.fit
+"""
+
+import argparse
+import hashlib
+import logging
+import warnings
+from collections.abc import Iterator
+from pathlib import Path
+
+import pandas as pd
+
+import astroduty as ad
+
+ROOT = Path(__file__).resolve().parents[1]
+SEED = 1
+FEWEST_SOURCES = 50
+FLARING = "mean:1.5"
+
+# The name's start: file, history, the rule for detection, and the credit.
+# 4FGL marks limits only below TS = 1, so detection there is TS >= 9, about 3 sigma.
+CATALOGUES = {
+    "2fgl": ("gll_psc_v08.fit", None, "detected", "Nolan et al. 2012"),
+    "3fgl": ("gll_psc_v16.fit", None, "detected", "Acero et al. 2015"),
+    "4fgl-yearly": ("gll_psc_v20.fit", "yearly", "ts:9", "Abdollahi et al. 2020"),
+    "4fgl-bimonthly": ("gll_psc_v20.fit", "bimonthly", "ts:9", "Abdollahi et al. 2020"),
+}
+# Sources of unknown nature are a mixture, not a class.
+NOT_CLASSES = ("unassociated", "unk")
+
+
+def refit(folder: Path, method: str = "nuts") -> Iterator[tuple[str, ad.ClassPrior]]:
+    for prefix, (file, history, detection, credit) in CATALOGUES.items():
+        checksum = hashlib.sha256((folder / file).read_bytes()).hexdigest()
+        for state, rule in (("detected", detection), ("flaring", FLARING)):
+            sizes = ad.count(folder / file, rule=rule, history=history)["class"].value_counts()
+            for name in sizes.index[(sizes >= FEWEST_SOURCES) & ~sizes.index.isin(NOT_CLASSES)]:
+                reading = {"rule": rule, "history": history, "source_class": name}
+                fit = ad.fit_class(folder / file, method=method, seed=SEED, **reading)
+                checks = fit.predictive_checks(SEED)
+                fit.prior.provenance.update(
+                    file=file,
+                    sha256=checksum,
+                    credit=f"Fermi-LAT Collaboration ({credit})",
+                    beta_describes_class=checks.passed,
+                    predictive_p_values=checks.statistics["p_value"].dropna().to_dict(),
+                )
+                yield f"{prefix}-{name}-{state}", fit.prior
+
+
+def blazar_states(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Each 3FGL blazar's 48 states as a string of digits, and the months' mid-times."""
+    columns = {}
+    for rule in ("detected", FLARING):
+        states = ad.read_states(folder / CATALOGUES["3fgl"][0], rule=rule)
+        states = states[states["class"].isin(["fsrq", "bll"])].astype({"state": str})
+        columns[rule] = states.groupby(["source", "class"], sort=False)["state"].agg("".join)
+    months = pd.DataFrame({"mjd": states["time"].unique().round(4)})
+    return pd.DataFrame(columns).reset_index(), months
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("folder", type=Path)
+    folder = parser.parse_args().folder
+    # The same few messages would repeat for each prior; its provenance keeps what matters.
+    warnings.simplefilter("ignore", ad.AstrodutyWarning)
+    logging.getLogger("astroduty").setLevel(logging.ERROR)
+    names = ("3fgl_blazar_states.csv", "3fgl_months.csv")
+    for name, table in zip(names, blazar_states(folder), strict=True):
+        ad.write_table(table, ROOT / "src" / "astroduty" / "data" / name)
+    for name, prior in refit(folder):
+        if not prior.provenance["checks"]["passed"]:
+            raise SystemExit(f"{name} failed its checks: {prior.provenance['checks']['failures']}")
+        prior.save(ROOT / "models" / "priors" / f"{name}.json")
+        print(name, prior)
+
+
+if __name__ == "__main__":
+    main()
