@@ -22,7 +22,7 @@ from astroduty.population.classes import ClassFits, class_probabilities
 from astroduty.population.fitting import Settings, fit_counts
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
-from astroduty.source.class_prior import ClassPrior, check_conditions
+from astroduty.source.class_prior import ClassPrior, check_conditions, for_state_of
 
 
 def fit_class(
@@ -156,6 +156,7 @@ def classify(
     # Evidences can be compared only if every class sees the same counts.
     known = [prior._correlation for prior in loaded if prior._correlation]
     counts = assess(found, correlated, known=known[0].blended(known[1:]) if known else None)
+    loaded = [for_state_of(prior, counts) for prior in loaded]
     for prior in loaded:
         check_conditions(prior, counts)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
@@ -202,7 +203,7 @@ def calibrate(
     return simulate(
         np.maximum(sizes.round(), 1).astype(np.int64),
         whole(simulations, "simulations", least=2),
-        truth and (positive(truth[0], "a"), positive(truth[1], "b")),
+        None if truth is None else (positive(truth[0], "a"), positive(truth[1], "b")),
         Settings(method, resolve_seed(seed), hyperprior or Hyperprior()),
     )
 

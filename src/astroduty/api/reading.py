@@ -148,7 +148,16 @@ def describe_counts(counts: Counts, reading: Reading) -> Counts:
             )
         notice(f"These are counts, so the rule {rule} is only recorded, as the one that made them.")
         table = table.assign(rule=rule)
-    if reading.get("inactive") and "counted" in table:
+    states = counts.values_of("counted")
+    if not set(states) <= {"on", "off"}:
+        raise InputError(f"The column 'counted' must say on or off, not {some(states)}.")
+    if len(states) > 1 and not reading.get("inactive"):
+        notice("Some rows count the off state. They are turned into counts of the on state.")
+        was_off = table["counted"] == "off"
+        table = table.assign(
+            n_on=np.where(was_off, counts.n_obs - counts.n_on, counts.n_on), counted="on"
+        )
+    elif reading.get("inactive") and "counted" in table:
         was_on = table["counted"] != "off"
         table = table.assign(
             n_on=np.where(was_on, counts.n_obs - counts.n_on, counts.n_on), counted="off"

@@ -20,7 +20,7 @@ from astroduty.observations.counts import Counts
 from astroduty.observations.dependence import Correlated, assess, warn_if_unresolved
 from astroduty.source.belief import Belief
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
-from astroduty.source.class_prior import ClassPrior, check_applicable
+from astroduty.source.class_prior import ClassPrior, check_applicable, for_state_of
 from astroduty.source.mixture import Mixture
 from astroduty.source.planning import Campaign, Plan, compare_cadences, solve_goals
 from astroduty.source.posterior import Posterior
@@ -84,6 +84,8 @@ def estimate(
     if isinstance(prior, Posterior):
         counts, shape = _continue_from(prior, counts, shape)
     elif class_prior is not None:
+        class_prior = for_state_of(class_prior, counts)
+        before = Belief.before_data(class_prior._mixture)
         check_applicable(class_prior, counts)
     on, off = (values.reshape(shape) for values in counts.effective())
     return Posterior(before.observe(on, off), before, counts, class_prior)
@@ -260,6 +262,8 @@ def _continue_from(
 ) -> tuple[Counts, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
     old = earlier._counts
+    if len({*old.values_of("counted"), *counts.values_of("counted")}) > 1:
+        raise InputError("Of the earlier posterior and these data, only one is of the off state.")
     if (
         old.named
         and counts.named

@@ -1,5 +1,6 @@
 """The ``astroduty`` command."""
 
+import gc
 import sys
 from typing import Annotated
 
@@ -59,3 +60,5 @@ def main() -> None:
     except AstrodutyError as error:
         print("error:", "\n  ".join(map(printable, str(error).split("\n  "))), file=sys.stderr)
         sys.exit(BAD_INPUT)
+    finally:
+        gc.freeze()  # Collecting the libraries' objects at exit takes a sixth of a short run.

@@ -31,7 +31,7 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
 
     fraction_role = "dc" if "dc" in roles or "n_on" in roles else "idc"
     n_obs = table.numbers(roles["n_obs"], whole=True)
-    _check_no_summary_row(table, names[-1], n_obs)
+    _check_no_summary_row(table, str(names[-1]), n_obs)
     n_on, n_eff = (
         table.numbers(roles[role]) if role in roles else None for role in ("n_on", "n_eff")
     )
@@ -52,6 +52,8 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
 
 
 def read_names(table: RawTable, column: int) -> Array:
+    if not table.from_file and table.columns[column].dtype.kind in "iu":
+        return table.columns[column]  # Numbers stay numbers, so that results can be merged on them.
     names = table.texts(column)
     if (blank := names == "").any():
         hint = (

@@ -49,7 +49,9 @@ def read_curves(
     first_rows = np.unique(owner, return_index=True)[1]
     described = {"source": names}
     for header, values in other_columns(table, roles, used, _OUR_COLUMNS).items():
-        codes = pd.factorize(values)[0]
+        codes = pd.factorize(
+            np.frompyfunc(str, 1, 1)(values) if values.dtype == object else values
+        )[0]
         if np.array_equal(codes, codes[first_rows][owner]):
             described[header] = values[first_rows]
         elif header == "class":

@@ -95,6 +95,7 @@ def assemble(
         np.array(numbers),
         row_word,
         {position: units[i] for position, i in enumerate(used) if units.get(i)},
+        guarded=True,
     )
 
 

@@ -25,7 +25,9 @@ def is_catalogue(hdus: Any) -> bool:
 
 def read_catalogue(hdus: Any, origin: str, history: str | None) -> LightCurves:
     data, header = hdus[1].data, hdus[1].header
-    present = {name.casefold() for name in data.names}
+    stored = np.asarray(data)  # astropy is slow to convert text columns.
+    names = {name.casefold(): name for name in data.names}
+    present = set(names)
     suffix, edges = _choose_history(hdus, present, origin, history)
     flux = np.asarray(data[f"Flux{suffix}_History"], dtype=float)
     errors = np.asarray(data[f"Unc_Flux{suffix}_History"], dtype=float)
@@ -49,7 +51,9 @@ def read_catalogue(hdus: Any, origin: str, history: str | None) -> LightCurves:
         )
 
     def texts(column: str) -> list[str]:
-        return [str(value).strip() for value in np.asarray(data[column], dtype=str).tolist()]
+        return [
+            value.decode("latin-1").strip() for value in stored[names[column.casefold()]].tolist()
+        ]
 
     sources = pd.DataFrame({"source": texts("Source_Name")})
     if "class1" in present:

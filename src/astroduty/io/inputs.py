@@ -2,6 +2,7 @@
 
 import os
 from collections import Counter
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -19,7 +20,7 @@ from astroduty.observations.curves import LightCurves
 
 
 def read_inputs(data: Any, options: ReadOptions) -> Counts | list[LightCurves]:
-    is_many = isinstance(data, list | tuple) or hasattr(data, "__next__")
+    is_many = isinstance(data, list | tuple | Iterator) and not hasattr(data, "read")
     items = [found for item in (data if is_many else [data]) for found in _expand(item)]
     if not items:
         raise InputError("No input was given.")

@@ -62,6 +62,7 @@ class RawTable:
     comments: str = ""
     delimiter: str | None = None
     from_file: bool = True
+    guarded: bool = False  # Whether an apostrophe may protect a cell from a spreadsheet.
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -82,9 +83,14 @@ class RawTable:
         return self.units.get(column) or unit_of(self.headers[column])
 
     def texts(self, column: int) -> Array:
-        codes, values = pd.factorize(self.columns[column])
+        cells = self.columns[column]
+        if cells.dtype == object and pd.api.types.infer_dtype(cells, skipna=False) == "string":
+            everything = "".join(cells.tolist())
+            if everything.isascii() and "'" not in everything:  # Then there is only trimming to do.
+                return np.fromiter(map(str.strip, cells), object, len(cells))
+        codes, values = pd.factorize(cells)
         cleaned = [_clean_text(value) for value in values.tolist()]
-        if self.from_file:
+        if self.guarded:
             cleaned = [unguard_formula(text) if text[:1] == "'" else text for text in cleaned]
         return np.array([*cleaned, ""], dtype=object)[codes]
 

@@ -33,7 +33,7 @@ from astroduty.source.mixture import Mixture
 METHODS = ("nuts", "exact", "paper")
 PAPER_THRESHOLD = 50
 
-_TUNE = 400
+_TUNE = 250  # Only the step size is left to tune.
 _CAUTIOUS_TARGET = 0.99
 _MOST_OBSERVATIONS = 1e12  # In all; beyond, rounding in the log-likelihood passes 0.01.
 
@@ -162,7 +162,11 @@ def _only(values: list[str]) -> str | None:
 def _warn_if_no_scatter(likelihood: Likelihood, surface: Surface) -> bool:
     """Warn if one common duty cycle fits about as well as any Beta does."""
     scores = np.linspace(-3, 3, 25)
-    best = likelihood(*surface(scores, np.zeros_like(scores))).max()
+    log_size = np.linspace(-10, 25, 141)  # The data's verdict must not depend on the hyperprior.
+    best = max(
+        likelihood(*surface(scores, np.zeros_like(scores))).max(),
+        likelihood(np.full_like(log_size, likelihood.pooled_logit), log_size).max(),
+    )
     if best - likelihood.binomial_maximum > 2:
         return False
     least = np.exp(surface(np.array(-1.645), np.array(0.0))[1])

@@ -53,11 +53,11 @@ def sample(
     rng: np.random.Generator,
     advance: Callable[[float], None],
 ) -> Draws:
-    """Run the chains. The quadrature only sets their scattered starts and first step scales."""
+    """Run the chains. The quadrature only sets their scattered starts and the mass matrix."""
     from pymc import NUTS
-    from pymc.step_methods.hmc.quadpotential import QuadPotentialDiagAdapt
+    from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
 
-    typical = np.array([surface.even_sample[name] for name in _SAMPLED])
+    covariance = np.cov([surface.even_sample[name] for name in _SAMPLED])
     positions, statistics = np.zeros((2, CHAINS, draws)), []
     # A rejected leapfrog step may overflow; NUTS then counts a divergence.
     with _shared_model, np.errstate(all="ignore"):
@@ -74,9 +74,7 @@ def sample(
                 model=model,
                 logp_dlogp_func=function,
                 initial_point=point,
-                potential=QuadPotentialDiagAdapt(
-                    2, typical.mean(axis=1), typical.var(axis=1), 100, adaptation_window=10**9
-                ),
+                potential=QuadPotentialFull(covariance, rng=chain_rng.spawn(1)[0]),
                 target_accept=target_accept,
                 rng=chain_rng,
             )

@@ -21,21 +21,26 @@ def shrink(surface: Surface, on: Array, off: Array) -> Belief:
     fine = surface.lattice_mixture()
     if len(on) < _ALWAYS_FINE_BELOW:
         return members(fine, on, off)
-    gauss, coarse = surface.gauss_mixture(), surface.lattice_mixture(step=1.0, radius=5.0)
+    gauss, coarse = surface.gauss_mixture(), surface.lattice_mixture(step=1.2, radius=4.8)
     probes = _extremes(on, off)
 
-    def bounds(prior: Mixture, single_beta: bool = False) -> Array:
+    def summaries(prior: Mixture, single_beta: bool = False) -> Array:
+        """The mean, the standard deviation and each bound, as rows."""
         belief = members(prior, on[probes], off[probes], single_beta=single_beta)
-        return belief.each(Mixture.quantile, _BOUNDS[:, None])
+        moments = belief.each(Mixture.mean), np.sqrt(belief.each(Mixture.var))
+        return np.vstack([*moments, belief.each(Mixture.quantile, _BOUNDS[:, None])])
 
-    yardstick = bounds(coarse)
-    tolerance = _TOLERANCE * np.sqrt(coarse.update(on[probes], off[probes]).var())
-    for single_beta in (True, False):
-        if np.all(np.abs(bounds(gauss, single_beta) - yardstick) <= tolerance):
-            return members(gauss, on, off, single_beta=single_beta)
-    return members(
-        coarse if np.all(np.abs(bounds(fine) - yardstick) <= tolerance) else fine, on, off
-    )
+    for finer, candidates in (
+        (coarse, [(gauss, True), (gauss, False)]),
+        (fine, [(coarse, False)]),
+    ):
+        yardstick = summaries(finer)
+        # A source that is never on can have a spike at 0 far narrower than its std.
+        scale = np.minimum(yardstick[1], (yardstick[-1] - yardstick[2]) / 4) + 1e-12
+        for prior, single_beta in candidates:
+            if np.all(np.abs(summaries(prior, single_beta) - yardstick) <= _TOLERANCE * scale):
+                return members(prior, on, off, single_beta=single_beta)
+    return members(fine, on, off)
 
 
 def _extremes(on: Array, off: Array) -> Array:

@@ -18,6 +18,7 @@ MAX_SCORE = 7.0
 SIZE_SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 561)
 MEAN_SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 29)
 
+_ROW_SPACING = 0.6  # Rows are closer than columns, since the tails of kappa change quickly.
 _GOLDEN = (5**0.5 - 1) / 2
 
 
@@ -55,11 +56,12 @@ class Surface:
         mean_shift = np.abs(mean - other_mean) / (np.ptp(mean, axis=1, keepdims=True) / 2)
         return float(max(mean_shift.max(), np.abs(size - other_size).max() / (np.ptp(size) / 2)))
 
-    def lattice_mixture(self, step: float = 0.6, radius: float = MAX_SCORE) -> Mixture:
+    def lattice_mixture(self, step: float = 0.7, radius: float = MAX_SCORE) -> Mixture:
         """The trapezoid rule on a disc of scores. Rows are staggered so that errors cancel."""
-        axis = step * np.arange(-int(radius / step) - 1, int(radius / step) + 2)
-        size_score, mean_score = np.meshgrid(axis, axis, indexing="ij")
-        mean_score += step * ((size_score / step * _GOLDEN + 0.5) % 1 - 0.5)
+        reach = int(radius / (_ROW_SPACING * step)) + 1
+        row, column = np.mgrid[-reach : reach + 1, -reach : reach + 1]
+        size_score = _ROW_SPACING * step * row
+        mean_score = step * (column + (row * _GOLDEN + 0.5) % 1 - 0.5)
         squared = size_score**2 + mean_score**2
         kept = squared <= radius**2
         return self._mixture(size_score[kept], mean_score[kept], np.exp(-squared[kept] / 2), step)
@@ -70,17 +72,21 @@ class Surface:
         weight = np.outer(weights, weights).ravel()
         return self._mixture(np.repeat(scores, 3), np.tile(scores, 3), weight, step=0)
 
-    def _mixture(self, size_score: Array, mean_score: Array, weight: Array, step: float) -> Mixture:
-        # Betas narrower than the gap between nodes would make a comb. Such a row's nodes move
-        # closer together and its Betas widen, which leaves its mean and variance as they were.
+    def _mean_variance(self, size_score: Array) -> tuple[Array, Array]:
+        """The variance of the mean in each row, in units of mean (1 - mean); and that unit."""
         below, centre, above = (
             self(size_score, np.full_like(size_score, z))[0] for z in (-1, 0, 1)
         )
+        unit = special.expit(centre) * special.expit(-centre)
+        return ((above - below) / 2) ** 2 * unit, unit
+
+    def _mixture(self, size_score: Array, mean_score: Array, weight: Array, step: float) -> Mixture:
+        # Betas narrower than the gap between nodes would make a comb. Such a row's nodes move
+        # closer together and its Betas widen, which leaves its mean and variance as they were.
+        between, unit = self._mean_variance(size_score)
         log_size = self(size_score, mean_score)[1]
-        on, off = special.expit(centre), special.expit(-centre)
-        between = ((above - below) / 2) ** 2 * on * off  # Both in units of mean (1 - mean).
         within = 1 / (np.exp(log_size) + 1)
-        borrowed = np.maximum(np.minimum((step / 2) ** 2 * between, 0.05 * on * off) - within, 0)
+        borrowed = np.maximum(np.minimum((step / 2) ** 2 * between, 0.05 * unit) - within, 0)
         logit_mean = self(size_score, mean_score * np.sqrt(1 - borrowed / between))[0]
         with np.errstate(divide="ignore", invalid="ignore"):
             log_size = np.where(borrowed > 0, np.log(1 / (within + borrowed) - 1), log_size)

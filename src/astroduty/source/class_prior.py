@@ -1,7 +1,7 @@
 """A class's prior for the duty cycle of a new member, and its stored form."""
 
 import json
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -100,6 +100,19 @@ def describe_prior(prior: ClassPrior) -> str:
     return ", ".join([f"about {beta_text(prior.a, prior.b)}", *facts])
 
 
+def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
+    """Mirror the prior if it is for the time spent on and the counts are of off, or the reverse."""
+    wanted = counts.values_of("counted")
+    if len(wanted) != 1 or wanted[0] == (prior.provenance.get("counted") or "on"):
+        return prior
+    notice(
+        f"The prior is mirrored, since these counts are of the {wanted[0]} state and its "
+        "own were not."
+    )
+    mixture = Mixture(prior._mixture.b, prior._mixture.a, prior._mixture.weight)
+    return replace(prior, provenance=prior.provenance | {"counted": wanted[0]}, _mixture=mixture)
+
+
 def check_applicable(prior: ClassPrior, counts: Counts) -> None:
     """Say what the prior stands for, and warn where these sources do not match it."""
     notice(f"Class prior: {describe_prior(prior)}.")
@@ -138,12 +151,6 @@ def check_conditions(prior: ClassPrior, counts: Counts) -> None:
                 f"The prior was fitted with the {words} {fitted}, but these counts have "
                 f"{some(others)}. A duty cycle depends on the {words}, so the prior may not apply."
             )
-    fitted_state = prior.provenance.get("counted") or "on"
-    if any(state != fitted_state for state in counts.values_of("counted")):
-        warn(
-            f"The prior is for the time spent {fitted_state}, but these counts are of "
-            "the other state."
-        )
 
 
 def _log_odds_against(mixture: Mixture, on: Array, off: Array) -> Array:

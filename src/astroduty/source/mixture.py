@@ -89,7 +89,14 @@ class Mixture:
         start = beta_quantile(one.a[:, 0], one.b[:, 0], levels)
         if self.n_components == 1:
             return start
-        inside = np.flatnonzero((levels > 0) & (levels < 1))
+        is_inside = (levels > 0) & (levels < 1)
+        # With a or b near 0, a quantile can lie closer to 0 or 1 than a float can show.
+        spiked = np.flatnonzero(is_inside & (np.minimum(self.a, self.b).min(axis=1) < 0.3))
+        for edge, nearest in ((0.0, 1e-300), (1.0, 1 - 1e-15)):
+            below = self.rows(spiked).cdf(np.full(len(spiked), nearest))
+            beyond = spiked[below <= levels[spiked] if edge else below >= levels[spiked]]
+            start[beyond], is_inside[beyond] = edge, False
+        inside = np.flatnonzero(is_inside)
         start[inside] = _refine_quantile(self.rows(inside), levels[inside], start[inside])
         return start
 
@@ -164,5 +171,6 @@ def _refine_quantile(mixture: Mixture, p: Array, start: Array) -> Array:
         logit[active] = np.where(usable, proposal, (low[active] + high[active]) / 2)
         # The step from a miss this small leaves an error near its cube.
         done = (usable & (np.abs(miss) < 3e-3)) | (high[active] - low[active] < 1e-12)
+        done |= special.expit(-low[active]) < 1e-15
         active = active[~done]
     return special.expit(logit)

@@ -59,7 +59,11 @@ class Prediction:
     @property
     def p_any(self) -> Any:
         """The chance of catching the source on at least once."""
-        return plain(self._belief.each(chance_of_any, self._outlook[0]))
+        every = np.array([float(self.n_future)])
+        most = self._each(lambda future: chance_of_any(future, every))
+        # For correlated states that is too hopeful, so only the independent observations count.
+        cautious = self._belief.each(chance_of_any, self._outlook[0])
+        return plain(np.minimum(np.maximum(cautious, self.mean), most))
 
     def pmf(self) -> Array:
         """The probabilities of 0, 1, ..., `n_future` on states, along the last axis."""
