@@ -1,0 +1,39 @@
+"""Simulated data with a known truth, for the benchmarks and the tests."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+
+def counts_table(n_obs: ArrayLike, n_on: ArrayLike) -> pd.DataFrame:
+    n_obs, n_on = np.broadcast_arrays(n_obs, n_on)
+    names = [f"s{number}" for number in range(len(n_obs))]
+    return pd.DataFrame({"source": names, "n_obs": n_obs, "n_on": n_on})
+
+
+def typical_class(n_sources: int, seed: int = 0, *, fractional: bool = False) -> pd.DataFrame:
+    """N uniform on 5 to 200, and DC ~ Beta(2, 8)."""
+    rng = np.random.default_rng(seed)
+    n_obs = rng.integers(5, 201, n_sources)
+    n_on = rng.binomial(n_obs, rng.beta(2, 8, n_sources))
+    if fractional:
+        n_on = np.abs(n_on + rng.uniform(-0.5, 0.5, n_sources)).clip(max=n_obs)
+    return counts_table(n_obs, n_on)
+
+
+def markov_states(dc: np.ndarray, steps: int, keep: float, rng: np.random.Generator) -> np.ndarray:
+    """A row per source. Each state is kept with probability `keep`, or else drawn afresh."""
+    fresh = rng.random((len(dc), steps)) < dc[:, None]
+    renewed = np.where(rng.random(fresh.shape) < keep, 0, np.arange(steps))
+    return np.take_along_axis(fresh, np.maximum.accumulate(renewed, axis=1), axis=1)
+
+
+def states_table(states: np.ndarray, cadence: float = 1.0) -> pd.DataFrame:
+    n_sources, steps = states.shape
+    return pd.DataFrame(
+        {
+            "source": np.repeat([f"s{number}" for number in range(n_sources)], steps),
+            "time": np.tile(55000 + cadence * np.arange(steps), n_sources),
+            "state": states.ravel().astype(int),
+        }
+    )
