@@ -1,0 +1,164 @@
+"""The class fit against independent answers."""
+
+import importlib.util
+import json
+import sys
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import optimize, special
+from simulated import counts_table
+
+import astroduty as ad
+from astroduty.population.hyperprior import log_hyperprior
+from astroduty.population.likelihood import Likelihood
+
+TABLES = [
+    "3fgl_fsrq_detected",
+    "3fgl_fsrq_flaring",
+    "all_or_none",
+    "identical",
+    "never_on",
+    "rat_tumours",
+    "sfxt",
+]
+METHODS = [("exact", 0.03), ("nuts", 0.3)]
+
+
+def unseen(name):
+    rng = np.random.default_rng(5)
+    uneven = np.geomspace(5, 500, 70).round().astype(int)
+    return {
+        "fractional": counts_table(uneven, uneven * rng.beta(2, 3, 70)),
+        "rare": counts_table(40_000, rng.binomial(40_000, rng.beta(4, 40_000, 80))),
+        "always on": counts_table([25] * 60, 25),
+        "hundredfold": counts_table(uneven, rng.binomial(uneven, rng.beta(2, 8, 70))),
+    }[name]
+
+
+@pytest.fixture(scope="module")
+def reference(shared):
+    spec = importlib.util.spec_from_file_location(
+        "reference", shared / "reference" / "quadrature.py"
+    )
+    module = importlib.util.module_from_spec(spec)
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr(sys, "dont_write_bytecode", True)
+        spec.loader.exec_module(module)
+    return module.ClassPosterior
+
+
+def source_distance(intervals, answer, unit=None):
+    unit = unit or np.ptp(answer["intervals"]["0.6827"]) / 2
+    return (
+        max(
+            np.abs(np.subtract(intervals(float(c)), ends)).max()
+            for c, ends in answer["intervals"].items()
+        )
+        / unit
+    )
+
+
+def distance(fit, answer):
+    """The worst difference, in half-widths of the reference's 68 % interval."""
+    summary = fit.summary(0.6827)[["low_0.6827", "median", "high_0.6827"]]
+    gaps = [
+        source_distance(
+            ad.estimate(n_obs=5, n_on=1, prior=fit.prior).interval, answer["new_source_1_of_5"]
+        )
+    ]
+    for name, scale in (("mean", special.logit), ("concentration", np.log)):
+        theirs = scale(answer[name])
+        gaps.append(
+            np.abs(scale(summary.loc[name].to_numpy()) - theirs).max() / (np.ptp(theirs) / 2)
+        )
+    return max(gaps)
+
+
+@pytest.mark.parametrize(("method", "tolerance"), METHODS)
+@pytest.mark.parametrize("table", TABLES)
+def test_reference_tables(shared, table, method, tolerance):
+    answers = json.loads((shared / "reference" / "class_posteriors.json").read_text())
+    fit = ad.fit_class(shared / "data" / "counts" / f"{table}.csv", method=method, seed=1)
+    assert distance(fit, answers[f"{table}.csv"]) < tolerance
+    assert fit.checks.passed and fit.checks.divergences == 0
+
+
+def test_another_hyperprior_misses_the_reference(shared):
+    answers = json.loads((shared / "reference" / "class_posteriors.json").read_text())
+    fit = ad.fit_class(
+        shared / "data/counts/sfxt.csv", method="exact", hyperprior=ad.Hyperprior(spread=(1, 5))
+    )
+    assert distance(fit, answers["sfxt.csv"]) > 0.3
+
+
+@pytest.mark.parametrize("name", ["fractional", "rare", "always on", "hundredfold"])
+def test_unseen_classes(reference, name):
+    counts = unseen(name)
+    truth = reference(counts["n_on"], counts["n_obs"])
+    answer = truth.summary() | {"new_source_1_of_5": truth.source(1, 5)}
+    for method, tolerance in METHODS:
+        fit = ad.fit_class(counts, method=method, seed=2)
+        assert distance(fit, answer) < tolerance
+        assert fit.checks.passed and fit.checks.divergences == 0
+
+
+@pytest.mark.parametrize(
+    "table", ["3fgl_fsrq_detected", "3fgl_fsrq_flaring", "rat_tumours", "sfxt", "never_on"]
+)
+def test_a_member_is_shrunk_like_a_newcomer_to_the_other_sources(shared, reference, table):
+    counts = pd.read_csv(shared / "data" / "counts" / f"{table}.csv")
+    row = ad.fit_class(counts, method="exact").sources.iloc[0]
+    answer = reference(counts["n_on"][1:], counts["n_obs"][1:]).source(row["n_on"], row["n_obs"])
+    assert (
+        source_distance(
+            lambda level: row[[f"low_{level}", f"high_{level}"]].to_numpy(float), answer, row["std"]
+        )
+        < 0.03
+    )
+    assert row["mean"] == pytest.approx(answer["mean"], abs=0.01 * row["std"])
+
+
+def test_a_funnel_matches_a_very_dense_grid():
+    # Two long, similar curves: the mean is 200 times better known at large kappa than at small.
+    on, off = np.array([4000.0, 4010]), np.array([36000.0, 35990])
+    u, v = -2.196 + 0.01 * np.sinh(np.linspace(-7.5, 7.5, 1500))[:, None], np.linspace(-9, 24, 900)
+    a, b = np.exp(v) * special.expit(u), np.exp(v) * special.expit(-u)
+    log_p = sum(
+        special.betaln(a + m, b + f) - special.betaln(a, b) for m, f in zip(on, off, strict=True)
+    )
+    log_p += np.log(a * b / np.exp(v) * (1 + np.exp(v)) ** -1.5 * np.gradient(u, axis=0))
+    mass = special.softmax(log_p)
+    summary = ad.fit_class(counts_table(on + off, on), method="exact").summary(0.6827)
+    for name, axis, grid, scale in (
+        ("mean", 1, u[:, 0], special.logit),
+        ("concentration", 0, v, np.log),
+    ):
+        marginal = mass.sum(axis=axis)
+        theirs = np.interp([0.5, 0.15865, 0.84135], marginal.cumsum() - marginal / 2, grid)
+        assert scale(summary.loc[name].to_numpy()) == pytest.approx(
+            theirs, abs=0.03 * np.ptp(theirs) / 2
+        )
+
+
+def test_published_rat_tumour_values(shared):
+    rats = pd.read_csv(shared / "data" / "counts" / "rat_tumours.csv")
+    on, off = rats["n_on"].to_numpy(float), (rats["n_obs"] - rats["n_on"]).to_numpy(float)
+    gelman = ad.Hyperprior(log_density=lambda mean, size, math: -1.5 * math.log(size))
+
+    def peak(log_density):
+        options = {"xatol": 1e-8, "fatol": 1e-12}
+        return optimize.minimize(
+            lambda x: -log_density(x[:1], x[1:])[0], [-2, 2], method="Nelder-Mead", options=options
+        ).x
+
+    everything = Likelihood.of(on, off)
+    assert peak(lambda u, v: everything(u, v) + log_hyperprior(gelman, u, v, np)) == pytest.approx(
+        [-1.79, 2.74], abs=0.005
+    )
+    u, v = peak(Likelihood.of(on[:70], off[:70]))
+    assert np.exp(v) * special.expit([u, -u]) == pytest.approx([2.3048, 14.080], rel=1e-4)
+    fit = ad.fit_class(rats, hyperprior=gelman, seed=1)
+    assert fit.checks.passed
+    assert np.log(fit.summary().loc["concentration", "median"]) == pytest.approx(2.74, abs=0.08)
