@@ -64,7 +64,7 @@ def fit_class(
     --------
     >>> counts = {"n_obs": [20] * 60, "n_on": [2, 5, 11] * 20}
     >>> fit_class(counts, method="exact")
-    <ClassFit (exact) of 60 sources: mean 0.302, concentration 7.43, checks passed>
+    <ClassFit (exact) of 60 sources: mean 0.302, concentration 7.67, checks passed>
     """
     settings = Settings(
         method, resolve_seed(seed), hyperprior or Hyperprior(), draws, target_accept

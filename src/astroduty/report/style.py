@@ -50,6 +50,9 @@ def legend(ax: Axes, headroom: float = 0.0, columns: int = 1) -> None:
     ax.legend(
         frameon=False,
         fontsize="small",
+        columnspacing=1,
+        handlelength=1.6,
+        handletextpad=0.5,
         ncols=columns,
         loc="upper center" if columns > 1 else "best",
     )

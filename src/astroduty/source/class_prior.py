@@ -93,7 +93,9 @@ def describe_prior(prior: ClassPrior) -> str:
         "bin_days": "bins of {} d",
     }
     facts = [
-        text.format(prior.provenance[k]) for k, text in wording.items() if prior.provenance.get(k)
+        text.format(prior.provenance[k])
+        for k, text in wording.items()
+        if prior.provenance.get(k) not in (None, "given")
     ]
     if prior.provenance.get("counted") == "off":
         facts.append("inactivity")
