@@ -199,5 +199,8 @@ def test_a_wrong_model_fails_the_closed_form_check(monkeypatch, cli, tmp_path):
     assert not ad.load_fit(tmp_path / "out").checks.passed
 
 
-def test_too_few_draws_fail_and_say_what_to_do():
-    assert "--draws" in ad.fit_class(typical_class(60), draws=20, seed=1).checks.failures[0]
+def test_too_few_draws_fail_and_say_what_to_do(tmp_path):
+    fit = ad.fit_class(typical_class(60), draws=10, seed=1)
+    assert "--draws" in fit.checks.failures[0]
+    ad.save_fit(fit, tmp_path)
+    assert "failed its checks" in (tmp_path / "report.html").read_text("utf-8")

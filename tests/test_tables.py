@@ -235,6 +235,16 @@ def test_ways_to_mark_a_limit(write, text, heard):
     assert heard.warned("decides nothing")
 
 
+def test_a_row_with_both_a_flux_and_a_limit_is_reported(write, heard):
+    assert rows(write("mjd,flux,upper_limit\n1,5,\n2,0,9\n"), rule="detected") == [["table", 2, 2]]
+    assert heard.warned("line 3: 1 row with both")
+
+
+def test_a_vizier_table(write):
+    text = "#RESOURCE=x\n\nMJD\tl_Flux\tFlux\tFreq\nd\t \tmJy\tGHz\n---\t-\t---\t---\n1\t \t5\t8\n2\t<\t9\t8\n"
+    assert rows(write(text), rule="detected") == [["table", 2, 1]]
+
+
 def test_columns_can_be_named(write):
     named = write("when,F_X,dF\n1,9,1\n2,1,1\n")
     assert rows(named, rule="sigma:3", columns={"time": "when", "flux": "f_x", "error": "dF"}) == [

@@ -8,9 +8,10 @@ import importlib
 from types import ModuleType
 
 from astroduty.api.counting import count, read_states
+from astroduty.api.planning import plan
 from astroduty.api.populations import calibrate, classify, fit_class, fit_classes, list_priors
 from astroduty.api.saving import save_fit
-from astroduty.api.sources import bootstrap, estimate, plan
+from astroduty.api.sources import bootstrap, estimate
 from astroduty.common.errors import AstrodutyError, AstrodutyWarning, FitError, InputError
 from astroduty.common.version import __version__
 from astroduty.io.examples import load_example

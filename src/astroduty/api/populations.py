@@ -9,7 +9,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from astroduty.api.reading import Reading, read, read_numbers_or_data, split_by
+from astroduty.api.grouping import split_by
+from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.messages import listen, warn

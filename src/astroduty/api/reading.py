@@ -7,10 +7,11 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from astroduty.common.arguments import Array, as_floats, finite, one_of, positive
+from astroduty.api.grouping import in_class, source_rows
+from astroduty.common.arguments import as_floats, finite, one_of, positive
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
-from astroduty.io.columns import USUAL_NAMES, find_column
+from astroduty.io.columns import USUAL_NAMES
 from astroduty.io.fermi import HISTORIES
 from astroduty.io.inputs import read_inputs
 from astroduty.io.options import ReadOptions
@@ -61,9 +62,9 @@ def read_raw(data: Any, reading: Reading) -> tuple[Counts | list[LightCurves], S
     if wanted is None:
         return found, selection
     if isinstance(found, Counts):
-        (chosen,) = _in_class([found.table], wanted)
+        (chosen,) = in_class([found.table], wanted)
         return replace(found, table=found.table[chosen].reset_index(drop=True)), selection
-    masks = _in_class([curves.sources for curves in found], wanted)
+    masks = in_class([curves.sources for curves in found], wanted)
     return [c.select(mask) for c, mask in zip(found, masks, strict=True) if mask.any()], selection
 
 
@@ -110,10 +111,6 @@ def read_numbers_or_data(
     columns = {"source": names, "n_obs": flat["n_obs"], "n_on": n_on}
     columns |= {"n_eff": flat["n_eff"]} if "n_eff" in flat else {}
     return describe_counts(Counts(pd.DataFrame(columns, copy=False), named=False), reading), shape
-
-
-def source_rows(data: Counts | States) -> pd.DataFrame:
-    return data.table if isinstance(data, Counts) else data.sources
 
 
 def parse_fraction(text: str, name: str) -> float:
@@ -166,51 +163,6 @@ def describe_counts(counts: Counts, reading: Reading) -> Counts:
         notice("With --inactive, the given n_on or dc is taken to describe the off state.")
         table = table.assign(counted="off")
     return replace(counts, table=table)
-
-
-def split_by(data: Counts | States, column: str) -> dict[str, Counts | States]:
-    """One part per value of the column, whatever its letter case, in order of first appearance."""
-    rows = source_rows(data)
-    position = find_column(list(rows.columns), column)
-    if position is None and column.casefold() in ("class1", "source_class"):
-        position = find_column(list(rows.columns), "class")
-    if position is None:
-        raise InputError(
-            f"There is no column '{column}' to split by. The columns are: {some(rows.columns, 20)}."
-        )
-    labels = _labels(rows.iloc[:, position])
-    parts: dict[str, Counts | States] = {}
-    for members in labels.groupby(labels.str.casefold(), sort=False).indices.values():
-        name = labels[members[0]] or "unclassified"
-        if labels[members].nunique() > 1:
-            notice(f"{some(labels[members].unique())} are taken to be one class.")
-        while name in parts:
-            name += "_"
-        if isinstance(data, Counts):
-            parts[name] = replace(data, table=rows.iloc[members].reset_index(drop=True))
-        else:
-            parts[name] = data.take(members)
-    return parts
-
-
-def _labels(column: pd.Series) -> pd.Series:
-    return column.astype(object).where(column.notna(), "").astype(str).str.strip()
-
-
-def _in_class(tables: list[pd.DataFrame], wanted: str) -> list[Array]:
-    if not any("class" in table for table in tables):
-        raise InputError(
-            f"--class {wanted}: the input has no class column. Name one with --column class=NAME."
-        )
-    labels = [
-        _labels(table.get("class", pd.Series("", table.index))).str.casefold() for table in tables
-    ]
-    masks = [(column == str(wanted).strip().casefold()).to_numpy(bool) for column in labels]
-    if not any(mask.any() for mask in masks):
-        sizes = pd.concat(labels).value_counts()
-        listed = some((f"{name} ({size})" for name, size in sizes.items()), 15)
-        raise InputError(f"No source has the class '{wanted}'. The classes are: {listed}.")
-    return masks
 
 
 def _selection(reading: Reading) -> Selection:

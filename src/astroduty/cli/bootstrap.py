@@ -75,7 +75,11 @@ def bootstrap(
             studies = dict(iter(getattr(result, key).groupby("source", sort=False)))
             for row in rows:
                 study = studies.get(row["source"])
-                row[key] = [] if study is None else output.records(study.drop(columns="source"))
+                row[key] = (
+                    []
+                    if study is None
+                    else output.records(study.drop(columns=["source", "rule"], errors="ignore"))
+                )
         output.print_json({"sources": rows, "resamples": resamples, "seed": result._seed}, heard)
         return
 

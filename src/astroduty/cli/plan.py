@@ -5,7 +5,7 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
-from astroduty.api import sources
+from astroduty.api import planning
 from astroduty.api.reading import parse_fraction
 from astroduty.cli import options, output
 from astroduty.common.messages import notice
@@ -47,7 +47,7 @@ def plan(
     """
     wanted = parse_fraction(assurance, "--assurance")
     with output.messages() as heard:
-        result = sources.plan(
+        result = planning.plan(
             inputs or None,
             n_obs=n_obs,
             n_on=n_on,
@@ -83,6 +83,7 @@ def plan(
                 f"{start}: {goal.n_more:,} more observations{length}, with a chance of "
                 f"{goal.probability:.1%}."
             )
+    output.show_conditions(result.goals)
     output.say(f"The prior is worth {result.prior_worth:,.1f} independent observations.")
     for name, table in (
         result.cadences.groupby("source", sort=False) if len(result.cadences) else ()

@@ -8,6 +8,7 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.messages import plural, warn
 from astroduty.io.count_tables import DESCRIPTIONS, other_columns, read_names
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
@@ -99,6 +100,13 @@ def _fluxes(table: RawTable, roles: Mapping[str, int]) -> dict[str, Array]:
             limit = table.marked_numbers(roles["limit"]).values * _to_flux_unit(
                 table, roles, "limit"
             )
+            has_both = np.isfinite(limit) & np.isfinite(flux)
+            if not marks and 0 < has_both.sum() < np.isfinite(flux).sum():
+                warn(
+                    f"{table.where(int(has_both.argmax()))}: {plural(has_both.sum(), 'row')} with "
+                    "both a flux and a limit, counted as measured. To mark a limit, leave its "
+                    "flux empty or add an is_ul column."
+                )
             marks.append(np.isfinite(limit) & np.isnan(flux))
     if marks:
         is_limit = points["is_limit"] = np.any(marks, axis=0)

@@ -23,8 +23,11 @@ _MOST_TITLE_LINES = 50
 _MOST_COMMENT_LINES = 500
 _LONGEST_HEADER = 100_000
 _NUMBER = re.compile(r"[<+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
-_RULER = re.compile(r"[-=+|:\s]*[-=]{3}[-=+|:\s]*|```\w*")
-_UNIT = re.compile(r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|mjd|m?jy|[a-z]+/.+", re.IGNORECASE)
+_UNIT = re.compile(
+    r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
+    r"|[hd]:m:s|[a-z]+/.+|.{0,40}\b(cm|s)\^?-[12]",
+    re.IGNORECASE,
+)
 
 NumberedRow = tuple[int, list[str]]
 
@@ -103,8 +106,13 @@ def _is_comment(line: str) -> bool:
     return _COMMENT.match(line) is not None
 
 
+def _is_ruler(line: str) -> bool:
+    is_drawn = not line.strip("-=+|: \t") and ("---" in line or "===" in line)
+    return is_drawn or line.startswith("```")
+
+
 def _is_data(line: str) -> bool:
-    return bool(line.strip(",; \t")) and not _is_comment(line) and not _RULER.fullmatch(line)
+    return bool(line.strip(",; \t")) and not _is_comment(line) and not _is_ruler(line)
 
 
 def _split(line: str, delimiter: str) -> list[str]:

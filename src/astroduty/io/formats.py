@@ -18,7 +18,7 @@ from astroduty.observations.curves import LightCurves
 
 _DESCRIBED_TEXT = {
     "ecsv": re.compile(r"\A\s*#\s*%ECSV"),
-    "cds": re.compile(r"^\s*Byte-by-byte Description", re.IGNORECASE | re.MULTILINE),
+    "cds": re.compile(r"^ *Byte-by-byte Description", re.IGNORECASE | re.MULTILINE),
     "ipac": re.compile(r"^\|.*\|\s*\n\|\s*(char|double|int|long|real|float)\s*\|", re.MULTILINE),
 }
 

@@ -14,7 +14,7 @@ from astroduty.io.raw_table import RawTable
 from astroduty.io.times import DAY, MISSION_EPOCH
 
 _SIGNS = re.compile(
-    r"^[#!\s]*(read\s+[st]err?\b|(time|mjd)\s+t_\+ve\s|(wt|pc)\S* (data|upper limits))"
+    r"^[#! \t]*(read\s+[st]err?\b|(time|mjd)\s+t_\+ve\s|(wt|pc)\S* (data|upper limits))"
     r"|::obsid=|^no(\s+no)*\s*$",
     re.IGNORECASE | re.MULTILINE,
 )
@@ -29,7 +29,7 @@ def is_qdp(text: str) -> bool:
     """By its commands and comments; or, with those cut off, by its time errors of + and - sign."""
     head = text[:20_000]
     rows = [line.split() for line in head.split("\n")[:50] if _DATA.match(line.strip())][:-1]
-    if re.search(r"^[#!\s]*(time|mjd)\s.*\bUL\b", head, re.IGNORECASE | re.MULTILINE):
+    if re.search(r"^[#! \t]*(time|mjd)\s.*\bUL\b", head, re.IGNORECASE | re.MULTILINE):
         return False  # The merged table, saved with tabs.
     return bool(_SIGNS.search(head)) or (
         len(rows) > 0
@@ -118,10 +118,10 @@ def _in_physical_units(raw: RawTable, names: list[str], head: str) -> RawTable:
     time, plus, minus, rate, upper, error, flagged, exposure, fraction = map(raw.numbers, range(9))
     width = np.abs(plus) + np.abs(minus)
     looks_like_mjd = bool(np.all(~((time < 50000) | (time > 80000))) and np.all(~(width > 60)))
-    if names[:1] == ["mjd"] or looks_like_mjd:
+    zero = re.search(r"MET\s*=\s*(\d+\.?\d*)", head)
+    if names[:1] == ["mjd"] or (looks_like_mjd and not (zero and names)):
         width = width * DAY
     else:
-        zero = re.search(r"MET\s*=\s*(\d+\.?\d*)", head)
         if zero is None:
             notice(
                 f"{raw.origin}: times are seconds from an unstated T0, so they are not true MJDs."

@@ -1,5 +1,6 @@
 """Fitting a class by each of the three methods."""
 
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -151,8 +152,14 @@ def _provenance(
         "correlated": counts.corrected,
         "seed": settings.seed,
         "checks": checks_to_dict(checks),
-        "software": f"astroduty {__version__}",
+        "software": _software(settings.method),
     }
+
+
+def _software(method: str) -> str:
+    used = ("numpy", "scipy", *(("pymc", "arviz") if method == "nuts" else ()))
+    versions = (f"{name} {sys.modules[name].__version__}" for name in used)
+    return ", ".join([f"astroduty {__version__}", *versions])
 
 
 def _only(values: list[str]) -> str | None:

@@ -83,6 +83,8 @@ def to_latex(table: pd.DataFrame) -> str:
         " & ".join(map(_latex_text, row)) + r" \\" for row in (shown.columns, *shown.to_numpy())
     ]
     opening = rf"\begin{{tabular}}{{l{'r' * (shown.shape[1] - 1)}}}"
+    if "rule" in table:
+        opening += " % rule: " + _latex_text(", ".join(map(str, table["rule"].unique())))
     return "\n".join(
         [opening, r"\hline", lines[0], r"\hline", *lines[1:], r"\hline", r"\end{tabular}", ""]
     )

@@ -1,7 +1,6 @@
 """A fit in words and small tables, shared by the terminal and the HTML report."""
 
 from collections.abc import Iterable
-from importlib.metadata import version
 
 import numpy as np
 import pandas as pd
@@ -127,7 +126,6 @@ def methods_paragraph(fit: ClassFit) -> str:
         "(2014, A&A 572, A97)"
         + (f" ({data})." if data else ". The counts did not record the rule that made them.")
     ]
-    packages = ["numpy", "scipy"]
     if fit.method == "paper":
         sentences.append(
             f"A Beta distribution was fitted to the observed duty cycles by {facts['estimator']}."
@@ -147,13 +145,9 @@ def methods_paragraph(fit: ClassFit) -> str:
             f"The class parameters are from {chains} NUTS chains of {draws:,} draws, checked "
             "against that quadrature."
         )
-        packages += ["pymc", "arviz"]
     sentences.append(
         "Counts were reduced to their effective number, for correlation and unequal exposures."
         if facts["correlated"]
         else "Observations were taken to be independent."
     )
-    versions = ", ".join(f"{name} {version(name)}" for name in packages)
-    return " ".join(
-        [*sentences, f"Software: {facts['software']}, {versions}; seed {facts['seed']}."]
-    )
+    return " ".join([*sentences, f"Software: {facts['software']}; seed {facts['seed']}."])

@@ -36,12 +36,13 @@ def log_beta(a: Array, b: Array) -> Array:
     return special.gammaln(small) - log_rising(np.maximum(a, b), small)
 
 
-def beta_pdf(a: Array, b: Array, x: Array) -> Array:
+def beta_pdf(a: Array, b: Array, x: Array, log_norm: Array | None = None) -> Array:
+    """`log_norm` is ``log_beta(a, b)``, for callers that have it already."""
     inside = np.clip(x, 0, 1)
     with np.errstate(all="ignore"):
-        density = np.exp(
-            special.xlogy(a - 1, inside) + special.xlog1py(b - 1, -inside) - log_beta(a, b)
-        )
+        rise = np.where(a == 1, 0, (a - 1) * np.log(inside))
+        fall = np.where(b == 1, 0, (b - 1) * np.log1p(-inside))
+        density = np.exp(rise + fall - (log_beta(a, b) if log_norm is None else log_norm))
         normal = np.minimum(a, b) > _NORMAL_FROM
         if normal.any():
             width = np.sqrt(1 / a + 1 / b)

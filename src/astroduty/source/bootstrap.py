@@ -96,6 +96,8 @@ class Bootstrap:
         columns = ["source", "size", "mean", "std"]
         self.sample_sizes = pd.DataFrame(studies, columns=[*columns, "acceptable"])
         self.extrapolation = pd.DataFrame(extrapolations, columns=columns)
+        for table in (self.sample_sizes, self.extrapolation) if "rule" in counts.table else ():
+            table["rule"] = table["source"].map(counts.table.set_index("source")["rule"])
         _caution(self.sources, counts)
 
     def draws(self, source: int | str = 0) -> Array:

@@ -1,6 +1,7 @@
 """Mixtures of Betas. Every prior and posterior of a duty cycle is one."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import special
@@ -27,6 +28,10 @@ class Mixture:
     @property
     def n_components(self) -> int:
         return self.a.shape[1]
+
+    @cached_property
+    def log_norm(self) -> Array:
+        return log_beta(self.a, self.b)
 
     def rows(self, chosen: Array) -> "Mixture":
         return Mixture(self.a[chosen], self.b[chosen], self.weight[chosen])
@@ -77,7 +82,7 @@ class Mixture:
         return Mixture((on * size)[:, None], (off * size)[:, None], np.ones((len(on), 1)))
 
     def pdf(self, x: Array) -> Array:
-        density = beta_pdf(self.a, self.b, x[:, None])
+        density = beta_pdf(self.a, self.b, x[:, None], self.log_norm)
         return self.average(np.where(self.weight > 0, density, 0))
 
     def cdf(self, x: Array) -> Array:
@@ -97,7 +102,7 @@ class Mixture:
             beyond = spiked[below <= levels[spiked] if edge else below >= levels[spiked]]
             start[beyond], is_inside[beyond] = edge, False
         inside = np.flatnonzero(is_inside)
-        start[inside] = _refine_quantile(self.rows(inside), levels[inside], start[inside])
+        start[inside] = _refine_quantile(self, levels, start, inside)[inside]
         return start
 
     def shortest_interval(self, level: float) -> tuple[Array, Array]:
@@ -142,14 +147,12 @@ class Mixture:
         return rng.beta(*(np.take_along_axis(x, chosen, axis=1) for x in (self.a, self.b)))
 
 
-def _refine_quantile(mixture: Mixture, p: Array, start: Array) -> Array:
+def _refine_quantile(mixture: Mixture, p: Array, start: Array, active: Array) -> Array:
     """Halley's method on log(tail probability) against the logit, inside a shrinking bracket."""
     logit = np.clip(np.nan_to_num(special.logit(start)), -700, 36)
     low, high = np.full(len(p), -_LOGIT_LIMIT), np.full(len(p), 40.0)
     side = np.where(p < 0.5, 1.0, -1.0)
-    log_target = np.log(np.minimum(p, 1 - p))
-    log_norm = log_beta(mixture.a, mixture.b)
-    active = np.arange(len(p))
+    tail_target = np.minimum(p, 1 - p)
     for _ in range(80):
         if not len(active):
             break
@@ -160,9 +163,9 @@ def _refine_quantile(mixture: Mixture, p: Array, start: Array) -> Array:
         low[active[too_low]], high[active[~too_low]] = here[too_low], here[~too_low]
         with np.errstate(all="ignore"):
             log_on, log_off = special.log_expit(here[:, None]), special.log_expit(-here[:, None])
-            density = np.exp(part.a * log_on + part.b * log_off - log_norm[active])
+            density = np.exp(part.a * log_on + part.b * log_off - mixture.log_norm[active])
             tail = np.where(sign > 0, cdf, 1 - cdf)
-            miss = np.log(tail) - log_target[active]
+            miss = np.log(tail / tail_target[active])
             slope = sign * part.average(density) / tail
             tilt = part.a * np.exp(log_off) - part.b * np.exp(log_on)
             bend = sign * part.average(density * tilt) / tail - slope**2

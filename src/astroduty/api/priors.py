@@ -1,0 +1,85 @@
+"""Priors as users give them: by name, as numbers, as a file, or as an earlier result."""
+
+import os
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from astroduty.common.arguments import positive
+from astroduty.common.errors import InputError
+from astroduty.common.files import PathLike
+from astroduty.io.stored_prior import load_prior
+from astroduty.observations.counts import Counts
+from astroduty.source.belief import Belief
+from astroduty.source.class_prior import ClassPrior
+from astroduty.source.mixture import Mixture
+from astroduty.source.posterior import Posterior
+
+Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
+
+
+_NAMED_BETAS = {"flat": (1, 1), "uniform": (1, 1), "jeffreys": (0.5, 0.5)}
+
+
+def resolve_prior(prior: Any) -> tuple[Belief, ClassPrior | None]:
+    if isinstance(prior, Posterior):
+        return prior._belief, prior._class_prior
+    if prior is None or isinstance(prior, str):
+        prior = _parse_prior_text(prior or "flat")
+    if isinstance(prior, str | os.PathLike):
+        prior = load_prior(prior)
+    if isinstance(prior, ClassPrior):
+        return Belief.before_data(prior._mixture), prior
+    if not isinstance(prior, tuple | list | np.ndarray) or len(prior) != 2:
+        raise InputError(
+            "A prior is 'flat', 'jeffreys', (a, b), a class prior such as fit.prior, or a "
+            f"posterior; not {prior!r:.80}."
+        )
+    a, b = (positive(value, f"The prior's {name}") for name, value in zip("ab", prior, strict=True))
+    if not 1e-100 < min(a, b) <= max(a, b) < 1e100:
+        raise InputError(
+            f"The prior's a and b must lie between 1e-100 and 1e100, not {a:g} and {b:g}."
+        )
+    return Belief.before_data(Mixture.single(a, b)), None
+
+
+def _parse_prior_text(text: str) -> Any:
+    try:
+        return _NAMED_BETAS.get(text.strip().casefold()) or tuple(map(float, text.split(",")))
+    except ValueError:
+        return text
+
+
+def continue_from(
+    earlier: Posterior, counts: Counts, shape: tuple[int, ...]
+) -> tuple[Counts, tuple[int, ...]]:
+    """Match new counts to the sources of an earlier posterior."""
+    old = earlier._counts
+    if len({*old.values_of("counted"), *counts.values_of("counted")}) > 1:
+        raise InputError("Of the earlier posterior and these data, only one is of the off state.")
+    if (
+        old.named
+        and counts.named
+        and len(old.table) > 1
+        and not np.array_equal(old.names, counts.names)
+    ):
+        raise InputError(
+            "The earlier posterior is of other sources, or in another order, than these data."
+        )
+    try:
+        joint = np.broadcast_shapes(shape, earlier._belief.shape)
+    except ValueError:
+        raise InputError(
+            f"The earlier posterior has shape {earlier._belief.shape}, but the data {shape}."
+        ) from None
+    if joint == shape:
+        return counts, shape
+    if counts.states is not None:
+        raise InputError(
+            "The earlier posterior is of several sources, but this light curve is of one."
+        )
+    rows = np.broadcast_to(np.arange(len(counts.table)).reshape(shape), joint).ravel()
+    names = old.names if joint == earlier._belief.shape else np.arange(len(rows))
+    table = counts.table.iloc[rows].reset_index(drop=True).assign(source=names)
+    return replace(counts, table=table, correlations=counts.correlations[:1] * len(rows)), joint
