@@ -28,6 +28,14 @@ def test_levels_and_kinds(cli):
     assert cli("estimate", "--n-obs", 0, "--n-on", 0, "--json").json["sources"][0]["dc"] is None
 
 
+def test_earlier_results_read_back_do_not_pass_for_new_ones(cli, write):
+    path = write("source,n_obs,n_on,low_0.9,high_0.9,shrinkage\na,10,2,0.1,0.4,0.5\n")
+    assert "90%" not in cli("estimate", path).out
+    assert {"input_low_0.9", "input_shrinkage"} <= cli("estimate", path, "--json").json["sources"][
+        0
+    ].keys()
+
+
 def test_names_stay_text_in_the_terminal(cli, write):
     run = cli("estimate", write("source,n_obs,n_on\n[red]a[/x]\x1b[2J,5,0\n"))
     assert r"[red]a[/x]\x1b[2J" in run.out and "\x1b" not in run.out + run.err

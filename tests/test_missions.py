@@ -168,6 +168,24 @@ def test_bat_with_its_header_cut_off_and_weighted_by_exposure(shared, write):
         ad.count(path, rule="detected")
 
 
+@pytest.mark.parametrize(
+    "header",
+    ["", "# TIME RATE ERROR YEAR DAY MJD TIMEDEL STAT_ERR SYS_ERR PCODEFR DATA_FLAG DITHER_FLAG\n"],
+)
+def test_bat_orbit_by_orbit(write, header):
+    lines = (f"{284040000 + 4320 * n} 5 1 2010 1 55197 {600 + n} 1 0 0.5 0 0\n" for n in range(3))
+    states = ad.read_states(write(header + "".join(lines)), rule="sigma:3")
+    assert states["time"].to_numpy() - 55197.5 == pytest.approx([0, 0.05, 0.1], abs=1e-3)
+    assert states["exposure"].tolist() == [600, 601, 602]
+
+
+def test_another_programs_qdp_has_no_limits(write):
+    path = write("READ SERR 1 2\n100 50 1 .1 1\n300 50 -0.1 .1 1\n")
+    assert ad.count(path, rule="sigma:3")["n_on"][0] == 1
+    with pytest.raises(ad.InputError, match="no upper limits"):
+        ad.count(path, rule="detected")
+
+
 def test_maxi_under_a_title_and_in_another_band(write):
     path = write(
         "My "

@@ -75,6 +75,19 @@ def test_inactive_counts_are_flipped_once_at_most():
     assert flipped["n_on"][0] == ad.count(flipped, inactive=True)["n_on"][0] == 2
 
 
+def test_on_and_off_states_are_never_mixed(heard):
+    assert ad.count({"n_obs": 100, "DC": 0.4, "IDC": 0.6}, inactive=True)["n_on"][0] == 60
+    counts = {"n_obs": 20, "n_on": [1, 3, 8] * 20, "counted": "on"}
+    on, off = (ad.fit_class(counts, method="exact", inactive=flag) for flag in (False, True))
+    means = [ad.estimate(n_obs=5, n_on=1, prior=fit.prior).mean for fit in (on, off)]
+    assert means[0] == pytest.approx(means[1], rel=1e-4) and heard.warned("mirrored")
+    assert "catch it off" in ad.plan(prior=on.prior, inactive=True, catch=1).goals["goal"][0]
+    with pytest.raises(ad.InputError, match="off state"):
+        ad.compare_classes({"a": on, "b": off})
+    with pytest.raises(ad.InputError, match="only one is inactive"):
+        ad.estimate(n_obs=5, n_on=1, prior=ad.estimate(n_obs=9, n_on=8, inactive=True))
+
+
 def test_a_period_removes_the_bias_of_uneven_coverage(heard):
     rng = np.random.default_rng(0)
     phase = np.concatenate([rng.uniform(0, 0.25, 600), rng.uniform(0, 1, 400)])

@@ -94,6 +94,8 @@ def test_a_guessed_code_page_is_reported_and_can_be_named(write, heard):
         (b"PK\x03\x04junk", "Excel"),
         ("1 2 3\n4 5 6\n", "no header"),
         ("date,state\n01/02/2020,1\n03/04/2020,0\n", "either way round"),
+        ("mjd,flux (mag)\n1,15\n", "magnitudes"),
+        ("mjd,flux,UL\n1,5,0\n2,5,-1\n", "line 3: '-1'"),
         ("time,state\n1,1\n2,2\n", "line 3: '2' in column 'state'"),
         ("time,state,exposure\n1,1,-5\n", "negative exposure"),
     ],
@@ -209,6 +211,12 @@ def test_tables_in_memory():
         ("date", "2010-01-01T12:00:00"),
         ("date", "2010-01-01 14:00+02:00"),
         ("date", "1 Jan 2010 12:00"),
+        ("date", "2010-01-01.5"),
+        ("date", "2010:001:12:00:00"),
+        ("date", "20100101T1200"),
+        ("date,time", "2010-01-01,12:00:00"),
+        ('"JD-2,450,000"', "5198"),
+        ("date", "2010.00136893"),
     ],
 )
 def test_times_become_mjd(write, header, cell):
@@ -225,6 +233,13 @@ def test_times_become_mjd(write, header, cell):
         "mjd,flux,upper_limit\n1,5,\n2,,9\n",
         "mjd,flux,flux_ul\n1,5,7\n2,nan,9\n",
         "mjd,flux,detected\n1,5,1\n2,9,0\n",
+        "mjd,flux,err,flux_ul\n1,5,1,\n2,0,0,9\n",
+        "mjd,flux,err,UL\n1,5,1,\n2,9,,9\n",
+        "mjd,flux,err,UL\n1,5,1,-99\n2,-99,-99,9\n",
+        "mjd,flux,uplims\n1,5,False\n2,9,True\n",
+        "mjd,flux,flag\n1,5,ok\n2,9,U.L.\n",
+        "mjd flux err\n1 5 1\n2 <9\n",
+        "MJD  Flux  Err  Flux_UL\n1    5     1\n2               9\n",
         "mjd,l_Flux,Flux\n1,,5\n2,<,9\n",
     ],
 )
@@ -236,13 +251,58 @@ def test_ways_to_mark_a_limit(write, text, heard):
 
 
 def test_a_row_with_both_a_flux_and_a_limit_is_reported(write, heard):
-    assert rows(write("mjd,flux,upper_limit\n1,5,\n2,0,9\n"), rule="detected") == [["table", 2, 2]]
+    assert rows(write("mjd,flux,upper_limit\n1,5,\n2,1,9\n"), rule="detected") == [["table", 2, 2]]
     assert heard.warned("line 3: 1 row with both")
 
 
 def test_a_vizier_table(write):
-    text = "#RESOURCE=x\n\nMJD\tl_Flux\tFlux\tFreq\nd\t \tmJy\tGHz\n---\t-\t---\t---\n1\t \t5\t8\n2\t<\t9\t8\n"
+    text = "#RESOURCE=x\n\nMJD|l_Flux|Flux|Lx\nd| |mCrab|10-11mW/m2\n-|-|---|-\n1| |5|8\n2|<|9|8\n"
     assert rows(write(text), rule="detected") == [["table", 2, 1]]
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "mjd,rate,error,flux\n1,0.9,0.1,3e-11\n2,0.2,0.1,3e-11\n",
+        "time err rate err\n1 0.5 0.9 0.1\n2 0.01 0.2 0.1\n",
+        "mjd,flux,flux_err+,flux_err-\n1,3,5,0.5\n2,3,0.5,5\n",
+        "mjd,Flux,E_Flux,e_Flux\n1,3,5,0.5\n2,3,0.5,5\n",
+        "mjd,flux,flux_err(%)\n1,5,10\n2,500,50\n",
+        "mjd,flux,flux_err\nd,Jy,mJy\n1,5,10\n2,5,2000\n",
+        "mjd,flux,err\n1,5,1\n2,1,1\n3,-999,-999\n",
+    ],
+)
+def test_a_flux_meets_its_own_lower_error(write, text):
+    assert ad.read_states(write(text), rule="sigma:3")["state"].tolist() == [1, 0]
+
+
+def test_an_aligned_table_keeps_spaced_names_and_blank_cells(write):
+    text = "Name      N    N_on   Class\nMrk 421   100  40\nOJ287     50   10     bll\n"
+    assert rows(write(text)) == [["Mrk 421", 100, 40], ["OJ287", 50, 10]]
+    assert rows(write("Name  N       N_on\na     10 4\nb     20 5\n")) == [
+        ["a", 10, 4],
+        ["b", 20, 5],
+    ]
+
+
+def test_names_that_look_alike_are_reported(write, heard):
+    assert len(rows(write("source,time,state\nMrk 421,1,1\nmrk421,2,0\n"))) == 2
+    assert heard.warned("two sources")
+
+
+def test_units_of_exposures_and_of_python_values(write):
+    for header, seconds in (
+        ("Exposure (Ms)", 2e6),
+        ("exposure_ksec", 2e3),
+        ("Net exposure (ms)", 0.002),
+    ):
+        assert ad.read_states(write(f"mjd,state,{header}\n1,1,2\n"))["exposure"][0] == seconds
+    spans = {"time": pd.to_timedelta([0, 2], "D"), "exposure": pd.to_timedelta([5, 7], "s")}
+    states = ad.read_states(pd.DataFrame(spans | {"state": 1}))
+    assert states[["time", "exposure"]].to_numpy().tolist() == [[0, 5], [2, 7]]
+    assert ad.estimate(n_obs=200, dc=0.5 * units.percent).mean == 2 / 202
+    with pytest.raises(ad.InputError, match="different indexes"):
+        ad.estimate(n_obs=pd.Series({"a": 10, "b": 99}), n_on=pd.Series({"b": 9, "a": 1}))
 
 
 def test_columns_can_be_named(write):

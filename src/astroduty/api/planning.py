@@ -98,7 +98,9 @@ def plan(
     goals, cadences = [], []
     for row, name in enumerate(counts.names):
         correlation = counts.correlations[row] if correlated else Correlation()
-        campaign = Campaign(posterior._belief.mixture(np.array([row])), correlation, cadence or 1.0)
+        campaign = Campaign(
+            posterior._belief.mixture(np.array([row])), correlation, cadence or 1.0, counts.state
+        )
         solved = solve_goals(campaign, *goal)
         goals += [(name, *answer) for answer in solved]
         if correlated and cadence:

@@ -56,8 +56,8 @@ def continue_from(
 ) -> tuple[Counts, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
     old = earlier._counts
-    if len({*old.values_of("counted"), *counts.values_of("counted")}) > 1:
-        raise InputError("Of the earlier posterior and these data, only one is of the off state.")
+    if old.state != counts.state:
+        raise InputError("Of the earlier posterior and these data, only one is inactive=True.")
     if (
         old.named
         and counts.named

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from astroduty.api.grouping import in_class, source_rows
-from astroduty.common.arguments import as_floats, finite, one_of, positive
+from astroduty.common.arguments import as_floats, check_aligned, finite, one_of, positive
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
 from astroduty.io.columns import USUAL_NAMES
@@ -93,6 +93,7 @@ def read_numbers_or_data(
         given["dc"] = parse_fraction(given["dc"], "dc")
     if reading.get("percent") and "dc" in given and "%" not in str(numbers["dc"]):
         given["dc"] = as_floats(given["dc"], "dc") / 100
+    check_aligned(given)
     arrays = {name: as_floats(value, name) for name, value in given.items()}
     try:
         shape = np.broadcast_shapes(*(array.shape for array in arrays.values()))
@@ -146,6 +147,9 @@ def describe_counts(counts: Counts, reading: Reading) -> Counts:
         notice(f"These are counts, so the rule {rule} is only recorded, as the one that made them.")
         table = table.assign(rule=rule)
     states = counts.values_of("counted")
+    if "counted" in table:
+        table = table.assign(counted=table["counted"].where(table["counted"].isin(states), "on"))
+        states = table["counted"].unique().tolist()
     if not set(states) <= {"on", "off"}:
         raise InputError(f"The column 'counted' must say on or off, not {some(states)}.")
     if len(states) > 1 and not reading.get("inactive"):
@@ -192,6 +196,10 @@ def _selection(reading: Reading) -> Selection:
 def _read_options(reading: Reading) -> ReadOptions:
     history, time_format = reading.get("history"), reading.get("time_format")
     columns = reading.get("columns") or {}
+    if not isinstance(columns, Mapping):
+        raise InputError(
+            f"columns must map roles to names, as in {{'flux': 'F_X'}}; not {columns!r}."
+        )
     return ReadOptions(
         columns={
             one_of(role, USUAL_NAMES, "A column's role"): str(name)

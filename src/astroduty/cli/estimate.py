@@ -59,6 +59,8 @@ def estimate(
             cadence=cadence,
             **reading,
         )
+        if cadence and not reading["correlated"]:
+            notice("--cadence has no effect without --correlated.")
         table = posterior.summary(levels, interval)
         if interval == "equal-tailed":
             _suggest_limits(posterior)
@@ -92,9 +94,11 @@ def estimate(
     output.show(for_people(table))
     output.show_conditions(table)
     if predicted is not None:
-        state = "off" if posterior._counts.values_of("counted") == ["off"] else "on"
+        state = posterior._counts.state
         output.say()
-        output.say(f"Fraction of the next {predict} observations that will be {state}")
+        output.say(
+            f"Fraction of the next {predict} observations that will be {state} (equal-tailed)"
+        )
         chance = [
             percent(p, min(p, 1 - p, 0.1) if 1e-6 < p < 1 - 1e-6 else 0) for p in predicted["p_any"]
         ]

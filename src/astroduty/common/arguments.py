@@ -1,11 +1,12 @@
 """Checks of the arguments that many functions share."""
 
 import math
-from collections.abc import Collection, Iterable
+from collections.abc import Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from numpy.typing import NDArray
 
 from astroduty.common.errors import InputError
@@ -18,6 +19,8 @@ LEVELS = (0.6827, 0.9545, 0.9973)
 def as_floats(values: Any, name: str) -> Array:
     """Convert to float64, so that unsigned and 32-bit counts cannot wrap around."""
     try:
+        if hasattr(values, "to_value"):  # An astropy Quantity, such as a percentage.
+            values = values.to_value("")
         if np.iscomplexobj(values):
             raise TypeError("complex")
         if np.ma.isMaskedArray(values):
@@ -27,26 +30,37 @@ def as_floats(values: Any, name: str) -> Array:
         raise InputError(f"{name} must be numeric, not {values!r:.60}.") from None
 
 
+def check_aligned(arrays: Mapping[Any, Any]) -> None:
+    """Arrays are paired by position, which would be wrong for Series in different orders."""
+    indexes = [value.index for value in arrays.values() if isinstance(value, pd.Series)]
+    if not all(index.equals(indexes[0]) for index in indexes):
+        raise InputError("The Series have different indexes. Join them in one DataFrame first.")
+
+
+def _shown(value: Any) -> str:
+    return str(value) if isinstance(value, Real) else f"the {type(value).__name__} {value!s:.40}"
+
+
 def _is_finite_number(value: Any) -> bool:
     return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
 
 
 def positive(value: Any, name: str) -> float:
     if not (_is_finite_number(value) and value > 0):
-        raise InputError(f"{name} must be a finite number above 0, not {value}.")
+        raise InputError(f"{name} must be a finite number above 0, not {_shown(value)}.")
     return float(value)
 
 
 def finite(value: Any, name: str) -> float:
     if not _is_finite_number(value):
-        raise InputError(f"{name} must be a finite number, not {value}.")
+        raise InputError(f"{name} must be a finite number, not {_shown(value)}.")
     return float(value)
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
     if not (_is_finite_number(value) and value == int(value) and least <= value <= most):
         span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,.0f}"
-        raise InputError(f"{name} must be a whole number {span}, not {value}.")
+        raise InputError(f"{name} must be a whole number {span}, not {_shown(value)}.")
     return int(value)
 
 
@@ -55,7 +69,7 @@ def probability(value: Any, name: str) -> float:
     if not (_is_finite_number(value) and 0 < value < 1):
         is_percent = _is_finite_number(value) and 1 < value < 100
         hint = f" For {value:g}%, give {value / 100:g}." if is_percent else ""
-        raise InputError(f"{name} must lie between 0 and 1, not {value}.{hint}")
+        raise InputError(f"{name} must lie between 0 and 1, not {_shown(value)}.{hint}")
     return float(value)
 
 

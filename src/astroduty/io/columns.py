@@ -6,7 +6,7 @@ from collections.abc import Mapping, Sequence
 from functools import lru_cache
 
 from astroduty.common.errors import InputError
-from astroduty.common.messages import some
+from astroduty.common.messages import notice, some
 
 # Per role, the usual names in order of preference; case, spaces and punctuation do not matter.
 USUAL_NAMES = {
@@ -18,17 +18,20 @@ USUAL_NAMES = {
     "idc": "idc inactivity_duty_cycle",
     "n_eff": "n_eff",
     "time": "mjd time time_mjd mjd_mid mjd_obs jd julian_date bjd hjd met t t_mid time_mid "
-    "time_bin_center date_obs date datetime timestamp obs_date utc epoch",
+    "time_bin_center date_obs date datetime timestamp obs_date utc epoch decimal_year",
     "time_start": "time_min t_start time_start mjd_start mjd_min t_min time_bin_start start",
     "time_stop": "time_max t_stop time_stop time_end mjd_stop mjd_end mjd_max t_max t_end stop",
     "flux": "flux rate count_rate photon_flux energy_flux eflux flux_density net_rate luminosity",
     "error": "error err uncertainty unc",
-    "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag",
-    "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit",
+    "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag is_uplim is_upper "
+    "censored non_detection",
+    "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit "
+    "uplims upper_lim upper_limits ulim",
     "detected": "detected is_detected detection",
     "ts": "ts test_statistic",
     "sqrt_ts": "sqrt_ts",
-    "exposure": "exposure exposure_time exp_time expo exp t_exp livetime ontime timedel_expo",
+    "exposure": "exposure exposure_time net_exposure exp_time expo exp t_exp livetime ontime "
+    "timedel_expo",
     "state": "state on is_on active is_active",
     "flag": "data_flag minuit_return_code fit_convergence",
     "class": "class class1 source_class",
@@ -47,7 +50,8 @@ _FROM_FLUX_NAME = {
 _BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
 # What may follow a name: a unit, or the offset of a reduced date.
 _SUFFIX = re.compile(
-    r"[_\s/]+(pct|percent|%|k?s|sec|seconds|d|days?|h|hours|min|m?jy)$|\s*-\s*\d[\d.]*$"
+    r"[_\s/]+(pct|percent|%|k?s|k?sec|seconds|d|days?|h|hours|min|m?jy)$|\s*-\s*\d[\d.,]*$",
+    re.IGNORECASE,
 )
 
 
@@ -67,10 +71,9 @@ def keys_of(header: str) -> tuple[str, str]:
 
 
 def unit_of(header: str) -> str:
-    """What a header says of its unit, in lower case."""
-    lowered = _plain(header)
-    suffix = _SUFFIX.search(lowered)
-    bracketed = _BRACKETS.findall(lowered)
+    """What a header says of its unit. Letter case is kept, since it tells mJy from MJy."""
+    text = unicodedata.normalize("NFKC", header).replace("−", "-").strip()
+    suffix, bracketed = _SUFFIX.search(text), _BRACKETS.findall(text)
     return bracketed[-1][1:-1].strip() if bracketed else (suffix[1] or "") if suffix else ""
 
 
@@ -124,18 +127,53 @@ def roles_of(headers: Sequence[str], named: Mapping[str, str], origin: str) -> d
                 f"{origin}: no column '{name}' (for {role}) among {some(headers, 20)}."
             )
     roles = recognise(headers, named)
+    if "error" in roles and "error" not in named:
+        _pair_flux_and_error(headers, roles, "flux" in named)
     for role, position in roles.items():
-        twins = [i + 1 for i, h in enumerate(headers) if squeeze(h) == squeeze(headers[position])]
-        # CDS tables give the two errors of a value as e_ (lower) and E_ (upper).
-        if len(twins) > 1 and role not in named and role != "error":
+        twins = _twins(headers, position)
+        is_paired = role == "error" and (
+            position - 1 == roles.get("flux") or _is_lower(headers[position])
+        )
+        if len(twins) > 1 and role not in named and not is_paired:
             raise InputError(
-                f"{origin}: columns {twins[0]} and {twins[1]} are both called "
-                f"'{headers[position]}'. Choose one with --column {role}={twins[0]}."
+                f"{origin}: columns {twins[0] + 1} and {twins[1] + 1} are both called "
+                f"'{headers[position]}'. Choose one with --column {role}={twins[0] + 1}."
             )
-    if "error" in roles and "error" not in named and headers[roles["error"]].startswith("E_"):
-        lower = "e_" + headers[roles["error"]][2:]
-        roles["error"] = list(headers).index(lower) if lower in headers else roles["error"]
+    if "flux" in roles and "flux" not in named and len(_flux_columns(headers)) > 1:
+        used = " and ".join(
+            f"'{headers[roles[role]]}'" for role in ("flux", "error") if role in roles
+        )
+        notice(f"Of several flux columns, {used} will be used. --column flux=NAME chooses another.")
     return roles
+
+
+def _twins(headers: Sequence[str], position: int) -> list[int]:
+    return [i for i, header in enumerate(headers) if squeeze(header) == squeeze(headers[position])]
+
+
+def _flux_columns(headers: Sequence[str]) -> list[int]:
+    return [i for i, header in enumerate(headers) if keys_of(header)[1] in _KEYS["flux"]]
+
+
+def _is_lower(header: str) -> bool:
+    """As in err-, or in CDS tables e_Flux beside E_Flux."""
+    bare = _BRACKETS.sub("", header.replace("(-)", "-")).replace("−", "-").strip()
+    return bare.startswith(("e_", "-")) or bare.endswith("-")
+
+
+def _pair_flux_and_error(
+    headers: Sequence[str], roles: dict[str, int], flux_is_chosen: bool
+) -> None:
+    """Of errors with one name, take the lower or the flux's neighbour. A plain 'error' belongs to
+    the flux column before it."""
+    twins, flux = _twins(headers, roles["error"]), roles.get("flux", -1)
+    roles["error"] = max(twins, key=lambda i: (_is_lower(headers[i]), i == flux + 1))
+    owners = [i for i in _flux_columns(headers) if i < roles["error"]]
+    if keys_of(headers[roles["error"]])[1] in _KEYS["error"] and owners and owners[-1] != flux:
+        if flux_is_chosen:
+            del roles["error"]
+        else:
+            roles["flux"] = owners[-1]
 
 
 def holds_counts(roles: Mapping[str, int]) -> bool:

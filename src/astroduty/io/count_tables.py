@@ -41,8 +41,8 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
         columns["n_obs"] = n_obs.astype(np.int64)
     if n_eff is not None:
         columns["n_eff"] = n_eff
-    if fraction_role == "idc" and "counted" not in roles:
-        columns["counted"] = np.full(len(table), "off")
+    if "idc" in roles and "counted" not in roles:
+        columns["counted"] = np.full(len(table), "off" if fraction_role == "idc" else "on")
 
     used = {
         roles[role] for role in ("source", "n_obs", "n_on", "n_eff", fraction_role) if role in roles
@@ -60,7 +60,20 @@ def read_names(table: RawTable, column: int) -> Array:
             "" if table.from_file else " (pandas reads NA as missing unless keep_default_na=False)"
         )
         raise InputError(f"{table.where(int(blank.argmax()))}: the source has no name{hint}.")
+    if table.from_file:
+        _warn_of_lookalikes(table, names)
     return names
+
+
+def _warn_of_lookalikes(table: RawTable, names: Array) -> None:
+    spellings: dict[str, str] = {}
+    for name in pd.unique(names):
+        if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
+            warn(
+                f"{table.origin}: '{other}' and '{name}' differ only in case or spaces, but count "
+                "as two sources."
+            )
+            return
 
 
 def other_columns(
@@ -112,7 +125,11 @@ def _fractions(table: RawTable, column: int, percent: bool) -> Array:
         raise table.cell_error(
             int(cells.is_limit.argmax()), column, "is a limit, not a measured DC"
         )
-    if percent or "%" in table.headers[column] or table.unit(column) in ("%", "pct", "percent"):
+    if (
+        percent
+        or "%" in table.headers[column]
+        or table.unit(column).casefold() in ("%", "pct", "percent")
+    ):
         return cells.values / 100
     unmarked = ~cells.is_percent & (cells.values > 0)
     if cells.is_percent.any() and unmarked.any():

@@ -13,6 +13,7 @@ import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural, some, warn
+from astroduty.io.aligned import split_aligned
 from astroduty.io.columns import holds_counts, holds_curves, recognise
 from astroduty.io.raw_table import RawTable
 
@@ -25,7 +26,7 @@ _LONGEST_HEADER = 100_000
 _NUMBER = re.compile(r"[<+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
 _UNIT = re.compile(
     r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
-    r"|[hd]:m:s|[a-z]+/.+|.{0,40}\b(cm|s)\^?-[12]",
+    r"|[hd]:m:s|ms|[\d.+-]*[a-z]+/[a-z].*|.{0,40}\b(cm|s)\^?-[12]",
     re.IGNORECASE,
 )
 
@@ -48,7 +49,10 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
             at, headers = start, [str(number) for number in range(1, width + 1)]
     if titles := sum(n < at for n in data):
         notice(f"{origin}: skipped {plural(titles, 'line')} above the table on line {at + 1}.")
-    table = assemble(headers, _rows(lines, start, delimiter, len(headers), origin), origin, "line")
+    rows: Iterable[NumberedRow] = _rows(lines, start, delimiter, len(headers), origin)
+    if delimiter in (SPACES, WIDE_SPACES) and at < start:
+        rows = _realigned(list(rows), lines, at, len(headers))
+    table = assemble(headers, rows, origin, "line")
     table.delimiter = delimiter
     table.comments = "\n".join(line for line in lines[:_MOST_TITLE_LINES] if _is_comment(line))
     return table
@@ -85,7 +89,7 @@ def assemble(
             notice(f"{origin}: skipped the repeated header on {row_word} {number}.")
         elif not numbers and not units and all(_UNIT.fullmatch(cell.strip()) for cell in row):
             notice(f"{origin}: {row_word} {number} is taken to give the units.")
-            units = {i: cell.strip(" ()[]").casefold() for i, cell in enumerate(row)}
+            units = {i: cell.strip(" ()[]-") for i, cell in enumerate(row)}
         else:
             cells.extend(row)
             numbers.append(number)
@@ -100,6 +104,18 @@ def assemble(
         {position: units[i] for position, i in enumerate(used) if units.get(i)},
         guarded=True,
     )
+
+
+def _realigned(rows: list[NumberedRow], lines: list[str], at: int, width: int) -> list[NumberedRow]:
+    """Rows split at spaces, mended where the table's alignment shows blank or spaced cells."""
+    header = re.sub(r"^\s*[#!]+", lambda mark: " " * len(mark[0]), lines[at])
+    aligned = split_aligned(header, [lines[number - 1] for number, _ in rows]) if rows else None
+    if aligned and len(aligned[0]) == width:
+        return [(number, cells) for (number, _), cells in zip(rows, aligned, strict=True)]
+    # A limit has no error to follow it.
+    return [
+        (n, [*row, ""] if len(row) == width - 1 and row[-1][:1] == "<" else row) for n, row in rows
+    ]
 
 
 def _is_comment(line: str) -> bool:

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from astroduty.common.arguments import check_aligned
 from astroduty.common.errors import InputError
 from astroduty.io.astropy_tables import from_astropy, plain_column
 from astroduty.io.raw_table import RawTable
@@ -17,6 +18,10 @@ def from_object(data: Any) -> RawTable:
     if isinstance(data, pd.DataFrame):
         table = _from_frame(data)
     elif hasattr(data, "colnames"):
+        if "Flux_History" in data.colnames:
+            raise InputError(
+                "Pass a Fermi catalogue by its path: its bin edges are in another extension."
+            )
         table = from_astropy(data, _ORIGIN)
     elif isinstance(data, np.ndarray) and data.dtype.names:
         table = _from_mapping({name: data[name] for name in data.dtype.names})
@@ -28,6 +33,9 @@ def from_object(data: Any) -> RawTable:
             "Table, or a dict of arrays such as {'time': ..., 'flux': ..., 'error': ...}. "
             "For counts as numbers, use the keywords n_obs= and n_on=."
         )
+    for position, values in enumerate(table.columns):
+        if values.dtype.kind == "m":
+            table.columns[position], table.units[position] = values / np.timedelta64(1, "s"), "s"
     table.from_file = False
     return table
 
@@ -49,6 +57,7 @@ def _from_frame(frame: pd.DataFrame) -> RawTable:
 
 
 def _from_mapping(data: Mapping[Any, Any]) -> RawTable:
+    check_aligned(data)
     try:
         converted = [plain_column(values) for values in data.values()]
     except ValueError as error:

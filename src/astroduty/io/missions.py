@@ -17,6 +17,7 @@ _BAT_DAILY = (
     "TIME RATE ERROR YEAR DAY STAT_ERR SYS_ERR DATA_FLAG "
     "TIMEDEL_EXPO TIMEDEL_CODED TIMEDEL_DITHERED"
 )
+_BAT_ORBITS = "TIME RATE ERROR YEAR DAY MJD TIMEDEL STAT_ERR SYS_ERR PCODEFR DATA_FLAG DITHER_FLAG"
 _MAXI = "MJD rate error rate_2_4 error_2_4 rate_4_10 error_4_10 rate_10_20 error_10_20"
 
 
@@ -29,6 +30,12 @@ def identify(table: RawTable, user_named_flux: bool) -> str | None:
             and _within(table, 3, 2004, 2100)
         ):
             table.headers = _BAT_DAILY.split()
+        elif (
+            len(table.headers) == 12
+            and _within(table, 0, 1e8, 2e9)
+            and _within(table, 3, 2004, 2100)
+        ):
+            table.headers = _BAT_ORBITS.split()
         elif len(table.headers) == 9 and table.headers[0].casefold() in ("1", "mjd", "mjdcenter"):
             errors_positive = all(_within(table, column, 0, np.inf) for column in (2, 4, 6, 8))
             is_labelled = table.headers[0] == "1" or re.search("2.20", table.headers[1])
@@ -43,6 +50,9 @@ def identify(table: RawTable, user_named_flux: bool) -> str | None:
 
     mission = f"{table.meta.get('TELESCOP', '')}/{table.meta.get('INSTRUME', '')}".upper()
     if has("DATA_FLAG", "STAT_ERR") or mission == "SWIFT/BAT":
+        if has("TIME", "MJD"):  # Orbit by orbit: MJD is only the whole day.
+            renamed = {"TIME": "MET", "MJD": "WHOLE_DAY"}
+            table.headers = [renamed.get(header.upper(), header) for header in table.headers]
         return "Swift/BAT"
     if has("Ratepos", "Rateneg") or mission == "SWIFT/XRT":
         return "Swift/XRT"

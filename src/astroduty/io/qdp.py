@@ -117,10 +117,12 @@ def _pick(
 def _in_physical_units(raw: RawTable, names: list[str], head: str) -> RawTable:
     time, plus, minus, rate, upper, error, flagged, exposure, fraction = map(raw.numbers, range(9))
     width = np.abs(plus) + np.abs(minus)
-    looks_like_mjd = bool(np.all(~((time < 50000) | (time > 80000))) and np.all(~(width > 60)))
+    looks_like_mjd = bool(np.all(~((time < 50000) | (time > 80000))) and not np.median(width) > 60)
     zero = re.search(r"MET\s*=\s*(\d+\.?\d*)", head)
     if names[:1] == ["mjd"] or (looks_like_mjd and not (zero and names)):
         width = width * DAY
+        if names[:1] != ["mjd"]:
+            notice(f"{raw.origin}: the times are taken to be MJD, by their size.")
     else:
         if zero is None:
             notice(
@@ -135,7 +137,11 @@ def _in_physical_units(raw: RawTable, names: list[str], head: str) -> RawTable:
         "exposure": np.where(np.isnan(exposure), width * fraction, exposure),
     }
     name = re.search(r"\bname:\s*(.+)", head)
-    meta = {"INSTRUME": "XRT", "TELESCOP": "SWIFT", "OBJECT": name[1].strip() if name else ""}
+    meta = {"OBJECT": name[1].strip() if name else ""}
+    if names or np.any(error < 0) or columns["is_limit"].any():
+        meta |= {"INSTRUME": "XRT", "TELESCOP": "SWIFT"}
+    else:  # Another program's QDP, with symmetric errors and no way to mark a limit.
+        del columns["is_limit"]
     return RawTable(
         raw.origin, list(columns), list(columns.values()), raw.row_numbers, "line", meta=meta
     )

@@ -9,6 +9,7 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
+from astroduty.common.messages import some
 from astroduty.io.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior
@@ -35,7 +36,17 @@ def load_prior(prior: PathLike) -> ClassPrior:
     if not isinstance(prior, str | Path) and not hasattr(prior, "__fspath__"):
         raise InputError(f"load_prior needs a path or a name, not {prior!r:.60}.")
     path = Path(prior).expanduser()
-    if path.is_dir() and (path / "prior.json").is_file():
+    if path.suffix == ".nc":
+        raise InputError(f"{path} is a fit's posterior. Its prior is the prior.json beside it.")
+    if (
+        path.is_dir()
+        and not (path / "prior.json").is_file()
+        and (nested := sorted(path.glob("*/prior.json")))
+    ):
+        raise InputError(
+            f"{path} holds several classes. Choose one: {some(p.parent for p in nested)}."
+        )
+    if (path / "prior.json").is_file():
         path = path / "prior.json"
     elif not path.is_file():
         bundled = bundled_priors().get(str(prior).casefold())

@@ -3,6 +3,8 @@
 import re
 import warnings
 from collections.abc import Mapping
+from contextlib import suppress
+from datetime import datetime, timedelta
 from typing import Any
 
 import numpy as np
@@ -11,10 +13,11 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
-from astroduty.io.columns import keys_of
+from astroduty.io.columns import find_column, keys_of
 from astroduty.io.raw_table import MISSING, RawTable
 
 DAY = 86400.0
+_J2000 = 51544.5
 MISSION_EPOCH = 51910.00074287  # Of both Fermi and Swift.
 
 # Per format: the MJD of its zero, and the days in its unit.
@@ -34,18 +37,31 @@ _SECONDS = {
     **dict.fromkeys(("yr", "year", "years", "a"), 365.25 * DAY),
 }
 _DATE = re.compile(
-    r"\d{4}-\d\d?-\d|\d{1,4}[/.-]\d\d?[/.-]\d|.*[a-z]{3}.*\d{4}|\d{4}.*[a-z]{3}", re.IGNORECASE
+    r"\d{4}-\d\d?-\d|\d{4}:\d{3}|\d{8}T|\d{1,4}[/.-]\d\d?[/.-]\d|.*[a-z]{3}.*\d{4}|\d{4}.*[a-z]{3}",
+    re.IGNORECASE,
 )
 
 
 def read_times(table: RawTable, column: int, time_format: str | None, *, expect_mjd: bool) -> Array:
+    _join_date_and_clock(table, column)
     cells = table.columns[column]
     if cells.dtype.kind == "M" or (cells.dtype == object and _holds_dates(cells)):
         return _from_dates(table, column)
     values = table.numbers(column)
     if not np.isfinite(values).any():
         return values
-    header = f"{table.headers[column]} {table.unit(column)}".replace("−", "-").casefold()
+    header = (
+        f"{table.headers[column]} {table.unit(column)}".replace("−", "-")
+        .replace(",", "")
+        .casefold()
+    )
+    if (
+        not time_format
+        and re.search("date|year|yr|epoch", header)
+        and np.all(~(np.abs(values - 2000) > 100))
+    ):
+        notice("Times between 1900 and 2100 are read as decimal years.")
+        return _J2000 + (values - 2000) * 365.25
     offset = re.search(r"jd\s*-\s*(\d+\.?\d*)", header)
     values = values + (float(offset[1]) if offset else 0)
     zero, days = (
@@ -133,10 +149,33 @@ def _from_dates(table: RawTable, column: int) -> Array:
     return elapsed.to_numpy(float, na_value=np.nan) + TIME_FORMATS["unix"][0]
 
 
+def _to_iso(text: Any) -> Any:
+    """Rewrite 2010-01-05.5 and the day-of-year form 2010:005:12:00:00."""
+    with suppress(ValueError, TypeError):
+        if found := re.fullmatch(r"(\d{4}-\d\d-\d\d)(\.\d+)", text):
+            return (datetime.fromisoformat(found[1]) + timedelta(float(found[2]))).isoformat()
+        if found := re.fullmatch(r"(\d{4}:\d{3})(?::(.+))?", text):
+            return f"{datetime.strptime(found[1], '%Y:%j').date()}T{found[2] or '00:00'}"
+    return text
+
+
+def _join_date_and_clock(table: RawTable, column: int) -> None:
+    """If this column holds only the time of day, put the date column's text before it."""
+    date = find_column(table.headers, "date")
+    if (
+        date is not None
+        and date != column
+        and re.fullmatch(r"\d\d?:\d\d(:[\d.]+)?", str(table.columns[column][0]).strip())
+    ):
+        table.columns[column] = table.texts(date) + " " + table.texts(column)
+
+
 def _parse_dates(table: RawTable, column: int) -> pd.Series:
     texts = pd.Series(table.texts(column), dtype=object)
     filled = ~texts.str.casefold().isin([*MISSING, "nat"])
-    dates = pd.to_datetime(texts.where(filled), format="ISO8601", utc=True, errors="coerce")
+    dates = pd.to_datetime(
+        texts.where(filled).map(_to_iso), format="ISO8601", utc=True, errors="coerce"
+    )
     if not (filled & dates.isna()).any():
         return dates
     readings = []

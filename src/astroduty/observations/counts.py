@@ -56,6 +56,11 @@ class Counts:
         worth = self.table["n_eff"].to_numpy(float) / np.where(n_obs > 0, n_obs, 1)
         return n_on * worth, (n_obs - n_on) * worth
 
+    @property
+    def state(self) -> str:
+        """The state that is counted, 'on' or 'off'."""
+        return "off" if self.values_of("counted") == ["off"] else "on"
+
     def values_of(self, column: str) -> list[Any]:
         """The distinct values in a column, if there is one, without blanks."""
         if column not in self.table:

@@ -28,6 +28,8 @@ _WARNINGS = {
     "negative": "The mean flux of {sources} is not above 0, so a multiple of it marks no flare.",
     "repeated": "A time is repeated at {points} of {sources}. All are counted; remove them "
     "if they are duplicate rows or other energy bands.",
+    "unexposed": "Dropped {points} of {sources}: no usable exposure. If they are mostly limits, "
+    "that biases the duty cycle; --weights equal keeps them.",
     "blank": "Every flux of {sources} is exactly 0, which usually means that no light curve "
     "was fitted. They count as never on.",
     "empty": "No usable observation is left for {sources}: N = 0, and the result is the prior.",
@@ -135,7 +137,7 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
         )
     by_exposure = has_exposure & (selection.weights != "equal")
     exposed = np.isfinite(exposure) & (exposure > 0)
-    drop((by_exposure | needs_exposure)[owner] & ~exposed, "no usable exposure")
+    drop((by_exposure | needs_exposure)[owner] & ~exposed, "unexposed")
 
     described: dict[str, object] = {"weights": np.where(by_exposure, "exposure", "equal")}
     if selection.min_exposure is not None:

@@ -11,6 +11,7 @@ from astroduty.common.arguments import LEVELS, Array, generator
 from astroduty.common.batches import map_batches
 from astroduty.common.display import html_table
 from astroduty.common.errors import InputError
+from astroduty.common.messages import some, warn
 from astroduty.population.result import ClassFit, quantile_table
 from astroduty.source.mixture import Mixture
 
@@ -79,6 +80,11 @@ def compare_classes(
         or not all(isinstance(f, ClassFit) for f in fits.values())
     ):
         raise InputError("compare_classes needs two or more fits, as {name: fit, ...}.")
+    if len({fit._counts.state for fit in fits.values()}) > 1:
+        raise InputError("Some of these fits are of the on state and some of the off state.")
+    rules = {fit.prior.provenance["rule"] for fit in fits.values()} - {None, "given"}
+    if len(rules) > 1:
+        warn(f"These classes were counted by different rules ({some(sorted(rules))}).")
     rng = generator(seed)
     moments = {name: _moments(fit._draws.pick(_PAIRS, rng)) for name, fit in fits.items()}
     tables = []

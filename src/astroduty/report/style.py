@@ -38,9 +38,7 @@ def literal(text: object, most: int = 40) -> str:
 
 
 def dc_label(counts: Counts) -> str:
-    return (
-        "Inactivity duty cycle (%)" if counts.values_of("counted") == ["off"] else "Duty cycle (%)"
-    )
+    return "Inactivity duty cycle (%)" if counts.state == "off" else "Duty cycle (%)"
 
 
 def legend(ax: Axes, headroom: float = 0.0, columns: int = 1) -> None:

@@ -104,15 +104,17 @@ def describe_prior(prior: ClassPrior) -> str:
 
 def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
     """Mirror the prior if it is for the time spent on and the counts are of off, or the reverse."""
-    wanted = counts.values_of("counted")
-    if len(wanted) != 1 or wanted[0] == (prior.provenance.get("counted") or "on"):
+    if counts.state == (prior.provenance.get("counted") or "on"):
         return prior
-    notice(
-        f"The prior is mirrored, since these counts are of the {wanted[0]} state and its "
-        "own were not."
-    )
+    if counts.values_of("counted"):
+        notice(f"The prior is mirrored, to match these counts of the {counts.state} state.")
+    else:
+        warn(
+            "The prior is of the time spent off, so it is mirrored to match these counts of the on "
+            "state. If they are counts of the off state, add --inactive."
+        )
     mixture = Mixture(prior._mixture.b, prior._mixture.a, prior._mixture.weight)
-    return replace(prior, provenance=prior.provenance | {"counted": wanted[0]}, _mixture=mixture)
+    return replace(prior, provenance=prior.provenance | {"counted": counts.state}, _mixture=mixture)
 
 
 def check_applicable(prior: ClassPrior, counts: Counts) -> None:

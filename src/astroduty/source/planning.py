@@ -64,6 +64,7 @@ class Campaign:
     posterior: Mixture
     correlation: Correlation
     cadence: float
+    state: str = "on"
 
     def worth(self, n_future: int) -> float:
         return n_future / self.correlation.inflation(n_future, self.cadence)
@@ -128,7 +129,9 @@ def solve_goals(
         wording = f"{level_text(level)} interval at most {100 * width:g} points wide"
         goals[wording] = lambda n: campaign.chance_of_width(n, width, level)
     if catch is not None:
-        goals[f"catch it on {catch} or more times"] = lambda n: campaign.chance_of_catch(n, catch)
+        goals[f"catch it {campaign.state} {catch} or more times"] = lambda n: (
+            campaign.chance_of_catch(n, catch)
+        )
     return [(goal, *smallest_campaign(chance, assurance, most)) for goal, chance in goals.items()]
 
 

@@ -1,5 +1,6 @@
 """The posterior of a duty cycle (the paper's section 2)."""
 
+import re
 from collections.abc import Iterable
 from typing import Any
 
@@ -30,6 +31,11 @@ from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS, Prediction, interval_columns
 
 INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
+
+
+_RESULT_NAME = re.compile(
+    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above"
+)
 
 
 class Posterior:
@@ -181,7 +187,9 @@ def source_table(counts: Counts, results: dict[str, Array]) -> pd.DataFrame:
     given = counts.table
     leading = ["source", "n_obs", "n_on", *(["n_eff"] if counts.corrected else [])]
     table = pd.concat([given[leading], pd.DataFrame({"dc": counts.dc, **results})], axis=1)
-    return _append_columns(table, given.drop(columns=leading), reserved=["n_eff"])
+    # An earlier run's results, read back in, must not pass for this one's.
+    stale = [name for name in given if _RESULT_NAME.fullmatch(name)]
+    return _append_columns(table, given.drop(columns=leading), reserved=stale)
 
 
 def insert_results(
