@@ -84,6 +84,7 @@ def test_a_guessed_code_page_is_reported_and_can_be_named(write, heard):
         ("source,n_obs,dc\na,5,12%\nb,5,0.5\n", "line 3.*no % sign"),
         ('source,n_obs,n_on\na,"1,200",3\n', "thousands"),
         ("source;n_obs;n_on\na;1.200;3,5\n", "thousands"),
+        ("source\tn_obs\tdc\na\t1.200\t0,5\n", "thousands"),
         ("source,n_obs,n_on\na,10³,3\n", "not a number"),
         ("source,n_obs,n_on\na,5,1\nb,6,2\nTotal,11,3\n", "adds up"),
         ("source,n_obs,n_on\nÄÖÜ,5,1\n".encode() + b"\xff,5,1\n", "line 3: a byte"),

@@ -43,7 +43,11 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
     at, delimiter, headers = _find_header(lines, data, named)
     start = at + 1
     if not header_quality(headers, named)[1] and (numbers := _find_numbers(lines, data)):
-        is_header = at < numbers[0] and not _is_comment(lines[at]) and len(headers) == numbers[2]
+        is_header = (
+            at < numbers[0]
+            and not _is_comment(lines[at])
+            and sum(map(bool, headers)) >= max(numbers[2] - 1, 2)
+        )
         if not is_header:  # With no header, the columns are numbered.
             start, delimiter, width = numbers
             at, headers = start, [str(number) for number in range(1, width + 1)]

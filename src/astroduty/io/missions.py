@@ -1,6 +1,7 @@
 """Recognising a mission's table by its content, and applying what is known of it."""
 
 import re
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -106,9 +107,9 @@ def _binned_exposure(table: RawTable, instrument: str | None) -> np.ndarray | No
 
 def _within(table: RawTable, column: int, low: float, high: float) -> bool:
     """Whether most of the first values lie in the range."""
-    head = replace(table, columns=[cells[:20] for cells in table.columns])
-    try:
-        values = head.numbers(column)
-    except InputError:
-        return False
-    return bool(np.mean((values >= low) & (values <= high)) > 0.8)
+    hits = 0
+    for row in range(n_rows := min(len(table), 20)):
+        with suppress(InputError):  # A bad cell is reported later, when the column is read.
+            cell = replace(table, columns=[cells[row : row + 1] for cells in table.columns])
+            hits += low <= cell.numbers(column)[0] <= high
+    return hits > 0.6 * n_rows

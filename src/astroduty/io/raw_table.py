@@ -4,6 +4,7 @@ import re
 import unicodedata
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -121,7 +122,7 @@ class RawTable:
             return Numbers(cells.astype(str).astype(float), unmarked, unmarked)
         if cells.dtype.kind in "iufb":
             return Numbers(cells.astype(float), unmarked, unmarked)
-        if self.delimiter != ";":
+        if self.delimiter != ";" and not self._table_decimal_comma:
             try:
                 return Numbers(cells.astype(float), unmarked, unmarked)
             except (TypeError, ValueError, OverflowError):
@@ -139,12 +140,15 @@ class RawTable:
         is_limit = np.array([text.startswith(("<", "≤")) for text in texts], dtype=bool)
         return Numbers(values[codes], is_percent[codes], is_limit[codes])
 
+    @cached_property
+    def _table_decimal_comma(self) -> bool | None:
+        cells = [str(cell) for c in self.columns if c.dtype == object for cell in c[:200]]
+        return _shown_decimal_comma(list(map(_bare_number, cells)))
+
     def _uses_decimal_comma(self, texts: Sequence[str], whole: bool) -> bool | None:
         """True or False if the column, or else the table, shows it; None if nothing does."""
         shown = _shown_decimal_comma(texts)
-        if shown is None:
-            others = (c[:1000] for c in self.columns if c.dtype == object)
-            shown = _shown_decimal_comma([_bare_number(str(cell)) for c in others for cell in c])
+        shown = self._table_decimal_comma if shown is None else shown
         if shown is None and self.delimiter == ";" and not whole:
             return any("," in text for text in texts)
         return shown

@@ -2,7 +2,7 @@
 
 import sys
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -36,6 +36,7 @@ PAPER_THRESHOLD = 50
 
 _TUNE = 250  # Only the step size is left to tune.
 _CAUTIOUS_TARGET = 0.99
+_NO_SCATTER_TARGET = 0.97  # That posterior has a wall at low kappa, which long steps run into.
 _MOST_OBSERVATIONS = 1e12  # In all; beyond, rounding in the log-likelihood passes 0.01.
 
 
@@ -89,6 +90,9 @@ def fit_counts(counts: Counts, settings: Settings, label: str | None = None) -> 
         facts["concentration_is_lower_limit"] = _warn_if_no_scatter(likelihood, surface)
 
     if settings.method == "nuts":
+        if facts["concentration_is_lower_limit"]:
+            target = max(settings.target_accept, _NO_SCATTER_TARGET)
+            settings = replace(settings, target_accept=target)
         draws, checks = _sample_and_check(likelihood, surface, grid_error, settings, rng)
     else:
         draws = Draws(surface.draw((CHAINS, settings.draws), rng))
