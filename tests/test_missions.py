@@ -188,8 +188,9 @@ def test_another_programs_qdp_has_no_limits(write):
 
 def test_maxi_under_a_title_and_in_another_band(write):
     path = write(
-        "My "
-        "source\n55053.5,0.9,0.1,0.1,0.1,0.4,0.1,0.4,0.1\r\n55054.5,0.5,0.1,0.1,0.1,0.2,0.1,0.2,0.1\r\n"
+        "My source,,,,,,,,\n"
+        "55053.5,0.9,0.1,0.1,0.1,0.4,0.1,0.4,0.1\r\n"
+        "55054.5,0.5,0.1,0.1,0.1,0.2,0.1,0.2,0.1\r\n"
     )
     assert ad.count(path, rule="sigma:3")["n_on"][0] == 2
     assert (
