@@ -80,7 +80,7 @@ def test_predictive_groups_work_in_arviz(method):
         ).pvalue
         > 0.01
     )
-    plot = getattr(az, "plot_ppc_dist", None) or az.plot_ppc
+    plot = getattr(az, "plot_ppc_rootogram", None) or az.plot_ppc
     assert plot(idata) is not None and idata.prior_predictive["n_on"].shape == (1, 400, 60)
     pyplot.close("all")
 
