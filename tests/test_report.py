@@ -133,6 +133,14 @@ def test_plots_use_the_given_axes_and_keep_names_as_text(fit):
     )
 
 
+def test_the_expected_histogram_has_unit_area_when_its_last_bin_is_narrow():
+    curves = ad.load_example("3fgl-detected")
+    fit = ad.fit_class(curves, source_class="fsrq", method="exact", seed=1)
+    heights, edges, _ = ad.plots.class_distribution(fit).patches[-1].get_data()
+    assert np.diff(edges)[-1] < 0.6 * np.diff(edges)[0]
+    assert heights @ np.diff(edges) == pytest.approx(1)
+
+
 def test_light_curve_shows_states_and_threshold():
     curve = {"mjd": [4, 3, 2, 1], "flux": [9, 1, 2, np.nan], "error": [1] * 4, "UL": [0, 0, 1, 0]}
     lines = {line.get_label(): line for line in ad.plots.light_curve(curve, rule="flux:5").lines}

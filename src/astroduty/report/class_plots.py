@@ -47,7 +47,7 @@ def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     if not counts.corrected:
         n_obs = rng.permutation(whole_counts(*counts.effective())[1][counts.n_obs > 0])[:2000]
         noisy = replicate(picked["a"], picked["b"], n_obs, rng) / n_obs
-        expected = np.histogram(noisy, edges)[0] / (noisy.size * 100 * step)
+        expected = np.histogram(noisy, edges)[0] / (noisy.size * 100 * np.diff(edges))
         ax.stairs(
             expected, 100 * edges, color=BLACK, linestyle="--", label="fit, with sampling noise"
         )
