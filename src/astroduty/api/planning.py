@@ -1,5 +1,6 @@
 """Planning a campaign."""
 
+import os
 from typing import Any, Unpack
 
 import numpy as np
@@ -66,6 +67,8 @@ def plan(
         whole(max_obs, "The most observations", most=MOST_FUTURE_OBSERVATIONS),
     )
     before, class_prior = resolve_prior(prior)
+    if isinstance(prior, str | os.PathLike) and class_prior:
+        prior = class_prior  # So that estimate does not read the file again.
     if correlated and cadence is None:
         raise InputError("A correlated plan needs --cadence, the days between observations.")
     if correlated and data is None and not (class_prior and class_prior._correlation):

@@ -121,7 +121,7 @@ def parse_fraction(text: str, name: str) -> float:
         value = float(number.replace("−", "-"))
     except ValueError:
         raise InputError(f"{name} must be a number such as 0.25 or 25%, not '{text}'.") from None
-    # Moving the decimal point in the text keeps 67.2% and 0.672 the same float.
+    # Rounding to 15 digits keeps 67.2% and 0.672 the same float.
     is_percent = text.strip().endswith("%")
     return float(f"{value / 100:.15g}") if is_percent else value
 
@@ -146,27 +146,25 @@ def describe_counts(counts: Counts, reading: Reading) -> Counts:
             )
         notice(f"These are counts, so the rule {rule} is only recorded, as the one that made them.")
         table = table.assign(rule=rule)
-    states = counts.values_of("counted")
     if "counted" in table:
-        table = table.assign(counted=table["counted"].where(table["counted"].isin(states), "on"))
-        states = table["counted"].unique().tolist()
-    if not set(states) <= {"on", "off"}:
-        raise InputError(f"The column 'counted' must say on or off, not {some(states)}.")
-    if len(states) > 1 and not reading.get("inactive"):
-        notice("Some rows count the off state. They are turned into counts of the on state.")
-        was_off = table["counted"] == "off"
-        table = table.assign(
-            n_on=np.where(was_off, counts.n_obs - counts.n_on, counts.n_on), counted="on"
-        )
-    elif reading.get("inactive") and "counted" in table:
-        was_on = table["counted"] != "off"
-        table = table.assign(
-            n_on=np.where(was_on, counts.n_obs - counts.n_on, counts.n_on), counted="off"
-        )
+        table = _in_one_state(table, counts, bool(reading.get("inactive")))
     elif reading.get("inactive"):
         notice("With --inactive, the given n_on or dc is taken to describe the off state.")
         table = table.assign(counted="off")
     return replace(counts, table=table)
+
+
+def _in_one_state(table: pd.DataFrame, counts: Counts, inactive: bool) -> pd.DataFrame:
+    """Make every row count the same state. A row that does not say counts the on state."""
+    counted = table["counted"].where(table["counted"].isin(counts.values_of("counted")), "on")
+    states = counted.unique().tolist()
+    if not set(states) <= {"on", "off"}:
+        raise InputError(f"The column 'counted' must say on or off, not {some(states)}.")
+    if len(states) > 1 and not inactive:
+        notice("Some rows count the off state. They are turned into counts of the on state.")
+    wanted = "off" if inactive or states == ["off"] else "on"
+    n_on = np.where(counted == wanted, counts.n_on, counts.n_obs - counts.n_on)
+    return table.assign(n_on=n_on, counted=wanted)
 
 
 def _selection(reading: Reading) -> Selection:

@@ -11,7 +11,6 @@ from astroduty.common.messages import warn
 from astroduty.io.stored_fit import write_posterior
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import write_table
-from astroduty.source.class_prior import prior_to_json
 
 FIT_FILES = ("sources.csv", "prior.json", "posterior.nc", "report.html")
 
@@ -35,7 +34,7 @@ def write_fit(
 
         page = render_report(fit, sources)
     write_posterior(fit, folder / "posterior.nc")
-    write_text(folder / "prior.json", prior_to_json(fit.prior))
+    fit.prior.save(folder / "prior.json")
     for ending in ("csv", *exports):
         write_table(sources, folder / f"sources.{ending}")
     if page is not None:

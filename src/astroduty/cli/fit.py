@@ -19,7 +19,7 @@ from astroduty.cli.fit_output import (
     show_details,
     show_differences,
 )
-from astroduty.common.arguments import one_of, probability
+from astroduty.common.arguments import LEVELS, one_of, probability
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
 from astroduty.population.classes import compare_classes
@@ -169,7 +169,8 @@ def fit(
 def _source_table(
     result: ClassFit, levels: tuple[float, ...], kind: str, above: float | None
 ) -> pd.DataFrame:
-    table = result._source_table(levels, kind)
+    is_default = (levels, kind) == (LEVELS, "equal-tailed")  # The report's figures need that table.
+    table = result.sources if is_default else result._source_table(levels, kind)
     if above is None:
         return table
     ranks = result.rank_sources(above, levels[0], result.prior.provenance["seed"])

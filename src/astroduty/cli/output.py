@@ -37,7 +37,7 @@ def show(table: pd.DataFrame) -> None:
     padded = []
     for number, cells in enumerate(columns):
         width = max(map(cell_len, cells))
-        is_words = number == 0 or cells[0] in ("verdict", "goal")
+        is_words = number == 0 or cells[0] == "verdict"
         gaps = (" " * (width - cell_len(cell)) for cell in cells)
         padded.append(
             [cell + gap if is_words else gap + cell for cell, gap in zip(cells, gaps, strict=True)]

@@ -19,7 +19,8 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int]) -> dict[str, Any]:
     """The fields of `LightCurves` that these columns give."""
     points: dict[str, Any] = {}
     flux = error = limit = np.full(len(table), np.nan)
-    marks = _flags(table, roles)
+    has_limit_values = "limit" in roles and not _holds_flags(table, roles["limit"])
+    marks = _flags(table, roles, ("is_limit",) if has_limit_values else ("is_limit", "limit"))
     if "flux" in roles:
         if table.unit(roles["flux"]).casefold().startswith("mag"):
             raise InputError(
@@ -35,7 +36,7 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int]) -> dict[str, Any]:
             is_relative = table.unit(roles["error"]) == "%"
             scale = np.abs(flux) / 100 if is_relative else _to_flux_unit(table, roles, "error")
             points["error"] = np.abs(error) * scale
-    if "limit" in roles and not _holds_flags(table, roles["limit"]):
+    if has_limit_values:
         limit = table.marked_numbers(roles["limit"]).values * _to_flux_unit(table, roles, "limit")
         limit = np.where(limit > 0, limit, np.nan)
         is_unmeasured = np.isnan(flux) | (flux == limit) | ((flux == 0) & ~(np.abs(error) > 0))
@@ -52,11 +53,11 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int]) -> dict[str, Any]:
     return points | ({"flux": flux} if "flux" in roles else {})
 
 
-def _flags(table: RawTable, roles: Mapping[str, int]) -> list[Array]:
+def _flags(table: RawTable, roles: Mapping[str, int], flag_roles: tuple[str, ...]) -> list[Array]:
     """Each column's marks of which rows are limits."""
     marks = []
-    for role in ("is_limit", "limit"):
-        if role in roles and (role == "is_limit" or _holds_flags(table, roles[role])):
+    for role in flag_roles:
+        if role in roles:
             marks.append(table.truths(roles[role], limit_marks=True) == 1)
     if "detected" in roles:
         detected = table.truths(roles["detected"])

@@ -117,7 +117,4 @@ def _join_counts(parts: list[tuple[str, Counts]]) -> Counts:
         if ("n_eff" in part.table) != ("n_eff" in parts[0][1].table):
             raise InputError(f"Only one of {origin} and {parts[0][0]} has an n_eff column.")
     _check_distinct([(origin, part.table["source"]) for origin, part in parts])
-    table = pd.concat([part.table for _, part in parts], ignore_index=True)
-    if "counted" in table:
-        table["counted"] = table["counted"].fillna("on")
-    return Counts(table)
+    return Counts(pd.concat([part.table for _, part in parts], ignore_index=True))

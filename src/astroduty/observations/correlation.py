@@ -37,6 +37,10 @@ class Correlation:
             self.measured,
         )
 
+    def resolves(self, cadence: float) -> bool:
+        """Whether it was measured at lags about as short as `cadence`."""
+        return not self.lags or cadence >= 0.6 * self.lags[0]
+
     def inflation(self, n_obs: float, cadence: float) -> float:
         """N / n_eff for equal observations every `cadence` days."""
         if n_obs <= 1:

@@ -71,7 +71,7 @@ def assess(
 
 
 def warn_if_unresolved(correlation: Correlation, cadence: float) -> None:
-    if correlation.lags and cadence < 0.6 * correlation.lags[0]:
+    if not correlation.resolves(cadence):
         warn(
             f"The class's correlation was measured at lags of {correlation.lags[0]:.3g} d and "
             f"more. Observations {cadence:.3g} d apart may be worth less than it implies."

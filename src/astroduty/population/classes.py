@@ -106,9 +106,7 @@ def class_probabilities(priors: list[Mixture], shares: Array, on: Array, off: Ar
     """P(class | counts), of shape (sources, classes)."""
 
     def work(rows: slice) -> Array:
-        evidence = [
-            special.logsumexp(p.log_evidence(on[rows], off[rows]), 1, b=p.weight) for p in priors
-        ]
+        evidence = [prior.log_marginal(on[rows], off[rows]) for prior in priors]
         return special.softmax(np.column_stack(evidence) + np.log(shares), axis=1)
 
     return map_batches(work, len(on), max(prior.n_components for prior in priors))

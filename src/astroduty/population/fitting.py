@@ -85,7 +85,8 @@ def fit_counts(counts: Counts, settings: Settings, label: str | None = None) -> 
         likelihood = Likelihood.of(on, off)
         surface, grid_error = integrate(likelihood, settings.hyperprior)
         checks = Checks(failures=grid_failures(grid_error), grid_error=grid_error)
-        mixture, belief = surface.lattice_mixture(), shrink(surface, on, off)
+        mixture = surface.lattice_mixture()
+        belief = shrink(surface, mixture, on, off)
         facts["hyperprior"] = str(settings.hyperprior)
         facts["concentration_is_lower_limit"] = _warn_if_no_scatter(likelihood, surface)
 

@@ -4,7 +4,6 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches, distinct_rows
@@ -81,5 +80,4 @@ def hierarchical_density(
 def refit_density(on: Array, off: Array, row: int, hyperprior: Hyperprior) -> float:
     others = Likelihood.of(np.delete(on, row), np.delete(off, row))
     prior = integrate(others, hyperprior)[0].lattice_mixture()
-    log_density = prior.log_evidence(on[[row]], off[[row]]) + log_choose(on[row], off[row])
-    return float(special.logsumexp(log_density, b=prior.weight))
+    return float(prior.log_marginal(on[[row]], off[[row]])[0] + log_choose(on[row], off[row]))

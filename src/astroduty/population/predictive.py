@@ -182,7 +182,7 @@ def _chance_below(prior: Mixture, on: float, off: float) -> float:
     if on <= min(off, _MOST_SUMMED_COUNTS):
         return float(count_pmf(prior, total, int(on) - 1).sum())
     if off <= _MOST_SUMMED_COUNTS:
-        return 1 - float(count_pmf(Mixture(prior.b, prior.a, prior.weight), total, int(off)).sum())
+        return 1 - float(count_pmf(prior.mirrored(), total, int(off)).sum())
     # With this many counts, a Beta of the same mean and variance stands in for the beta-binomial.
     scale = (total - 1) / (total + prior.a + prior.b)
     return float(

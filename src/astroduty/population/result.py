@@ -22,7 +22,7 @@ from astroduty.source.beta import beta_cdf
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior, insert_results
-from astroduty.source.prediction import interval_columns
+from astroduty.source.prediction import interval_columns, interval_tails
 
 PARAMETERS = ("mean", "concentration", "a", "b")
 
@@ -165,6 +165,6 @@ class ClassFit:
 
 def quantile_table(samples: dict[str, Array], levels: float | Iterable[float]) -> pd.DataFrame:
     chosen = as_levels(levels)
-    targets = [0.5, *((1 + sign * level) / 2 for level in chosen for sign in (-1, 1))]
+    targets = [0.5, *interval_tails(chosen)]
     rows = [np.quantile(values, targets) for values in samples.values()]
     return pd.DataFrame(rows, index=list(samples), columns=["median", *interval_columns(chosen)])

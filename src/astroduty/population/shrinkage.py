@@ -16,9 +16,8 @@ def members(prior: Mixture, on: Array, off: Array, *, single_beta: bool = False)
     return Belief(prior, on, off, fitted=(on, off), single_beta=single_beta)
 
 
-def shrink(surface: Surface, on: Array, off: Array) -> Belief:
+def shrink(surface: Surface, fine: Mixture, on: Array, off: Array) -> Belief:
     """Choose the cheapest rule that agrees with a finer one on the most extreme sources."""
-    fine = surface.lattice_mixture()
     if len(on) < _ALWAYS_FINE_BELOW:
         return members(fine, on, off)
     gauss, coarse = surface.gauss_mixture(), surface.lattice_mixture(step=1.2, radius=4.8)

@@ -12,7 +12,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
 from astroduty.observations.counts import Counts
 from astroduty.source.posterior import Posterior, source_table
-from astroduty.source.prediction import interval_columns
+from astroduty.source.prediction import interval_columns, interval_tails
 from astroduty.source.resampling import Units, block_labels
 
 EXTRAPOLATION_SIZES = tuple(range(5, 71, 5))
@@ -74,7 +74,7 @@ class Bootstrap:
         self._resamples, self._seed, self._levels = resamples, seed, as_levels(levels)
         self._samples, block_days = _samples(counts)
 
-        targets = [(1 + sign * level) / 2 for level in self._levels for sign in (-1, 1)]
+        targets = interval_tails(self._levels)
         rows, studies, extrapolations = [], [], []
         for row, sample in enumerate(self._samples):
             draws, rng = self._draws(row), np.random.default_rng([seed, row, 1])

@@ -5,7 +5,6 @@ from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
@@ -113,7 +112,7 @@ def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
             "The prior is of the time spent off, so it is mirrored to match these counts of the on "
             "state. If they are counts of the off state, add --inactive."
         )
-    mixture = Mixture(prior._mixture.b, prior._mixture.a, prior._mixture.weight)
+    mixture = prior._mixture.mirrored()
     return replace(prior, provenance=prior.provenance | {"counted": counts.state}, _mixture=mixture)
 
 
@@ -162,7 +161,7 @@ def _log_odds_against(mixture: Mixture, on: Array, off: Array) -> Array:
     on, off = on[examples], off[examples]
 
     def under_class(rows: slice) -> Array:
-        return special.logsumexp(mixture.log_evidence(on[rows], off[rows]), 1, b=mixture.weight)
+        return mixture.log_marginal(on[rows], off[rows])
 
     flat = log_evidence(np.ones(1), np.ones(1), on, off)
     return (flat - map_batches(under_class, len(on), mixture.n_components))[inverse]

@@ -40,6 +40,14 @@ class Mixture:
         """Per row of counts and per component."""
         return log_evidence(self.a, self.b, on[:, None], off[:, None])
 
+    def log_marginal(self, on: Array, off: Array) -> Array:
+        """`log_evidence`, averaged over the components."""
+        return special.logsumexp(self.log_evidence(on, off), axis=1, b=self.weight)
+
+    def mirrored(self) -> "Mixture":
+        """The distribution of 1 - DC."""
+        return Mixture(self.b, self.a, self.weight)
+
     def update(self, on: Array, off: Array, log_reweight: Array | None = None) -> "Mixture":
         """Add a row of counts to every component (the paper's Eq. 7), and reweight them."""
         a, b = self.a + on[:, None], self.b + off[:, None]

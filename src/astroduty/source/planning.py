@@ -145,7 +145,7 @@ def compare_cadences(correlation: Correlation, cadence: float, n_obs: int) -> pd
             spacing = cadence * factor
             worth = size / correlation.inflation(size, spacing)
             gain = 2 * size / correlation.inflation(2 * size, spacing / 2) / worth - 1
-            measured = not correlation.lags or spacing >= 0.6 * correlation.lags[0]
+            measured = correlation.resolves(spacing)
             rows.append((spacing, days, size, worth, gain, measured))
     columns = ["cadence", "days", "n_obs", "n_eff", "gain_from_doubling", "measured"]
     return pd.DataFrame(rows, columns=columns)

@@ -28,7 +28,12 @@ from astroduty.observations.counts import Counts
 from astroduty.source.belief import Belief, plain
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.mixture import Mixture
-from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS, Prediction, interval_columns
+from astroduty.source.prediction import (
+    MOST_FUTURE_OBSERVATIONS,
+    Prediction,
+    interval_columns,
+    interval_tails,
+)
 
 INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
 
@@ -158,7 +163,7 @@ class Posterior:
         if np.any(np.minimum(on, off) < 10):
             warn("The normal limit is unreliable with fewer than 10 on or 10 off observations.")
         dc = (on / (on + off))[..., None]
-        scores = special.ndtri([(1 + sign * level) / 2 for level in levels for sign in (-1, 1)])
+        scores = special.ndtri(interval_tails(levels))
         return dc + scores * np.sqrt(dc * (1 - dc) / (on + off)[..., None])
 
     def _broadcastable(self, values: ArrayLike, name: str) -> Array:

@@ -75,7 +75,7 @@ class Prediction:
         return plain(bounds[..., 0]), plain(bounds[..., 1])
 
     def _bounds(self, levels: Iterable[float]) -> Array:
-        targets = np.array([(1 + sign * level) / 2 for level in levels for sign in (-1, 1)])
+        targets = np.array(interval_tails(levels))
 
         def quantiles(future: Mixture) -> Array:
             cdf = np.cumsum(count_pmf(future, self.n_future), axis=1)[:, :-1]
@@ -101,6 +101,11 @@ class Prediction:
 
 def interval_columns(levels: Iterable[float]) -> list[str]:
     return [f"{end}_{level}" for level in levels for end in ("low", "high")]
+
+
+def interval_tails(levels: Iterable[float]) -> list[float]:
+    """The probability below each equal-tailed bound, in the order of `interval_columns`."""
+    return [(1 + sign * level) / 2 for level in levels for sign in (-1, 1)]
 
 
 def count_pmf(mixture: Mixture, trials: int, last: int | None = None) -> Array:
