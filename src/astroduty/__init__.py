@@ -14,9 +14,9 @@ from astroduty.api.saving import save_fit
 from astroduty.api.sources import bootstrap, estimate
 from astroduty.common.errors import AstrodutyError, AstrodutyWarning, FitError, InputError
 from astroduty.common.version import __version__
-from astroduty.io.examples import load_example
-from astroduty.io.stored_fit import load_fit
-from astroduty.io.stored_prior import load_prior
+from astroduty.io.stored.examples import load_example
+from astroduty.io.stored.fits import load_fit
+from astroduty.io.stored.priors import load_prior
 from astroduty.population.classes import compare_classes
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit

@@ -14,7 +14,7 @@ from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.messages import listen, warn
-from astroduty.io.stored_prior import bundled_priors, load_prior
+from astroduty.io.stored.priors import bundled_priors, load_prior
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.observations.dependence import Correlated, assess

@@ -9,7 +9,7 @@ import numpy as np
 from astroduty.common.arguments import positive
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
-from astroduty.io.stored_prior import load_prior
+from astroduty.io.stored.priors import load_prior
 from astroduty.observations.counts import Counts
 from astroduty.source.belief import Belief
 from astroduty.source.class_prior import ClassPrior

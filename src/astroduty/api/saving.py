@@ -8,7 +8,7 @@ import pandas as pd
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.messages import warn
-from astroduty.io.stored_fit import write_posterior
+from astroduty.io.stored.fits import write_posterior
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import write_table
 

@@ -15,7 +15,7 @@ from astroduty.cli.fit import CHECKS_FAILED
 from astroduty.cli.fit_output import class_document, show_class
 from astroduty.common.arguments import LEVELS
 from astroduty.common.messages import notice
-from astroduty.io.examples import load_example
+from astroduty.io.stored.examples import load_example
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import for_people
 from astroduty.source.prediction import interval_columns

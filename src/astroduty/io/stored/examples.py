@@ -7,7 +7,7 @@ import pandas as pd
 
 from astroduty.common.arguments import one_of
 
-DATA = Path(__file__).resolve().parents[1] / "data"
+DATA = Path(__file__).resolve().parents[2] / "data"
 
 _RULES = {"3fgl-detected": "detected", "3fgl-flaring": "mean:1.5"}
 

@@ -15,7 +15,7 @@ from astroduty.observations.correlation import Correlation
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior
 from astroduty.source.mixture import Mixture
 
-_PACKAGE = Path(__file__).resolve().parents[1]
+_PACKAGE = Path(__file__).resolve().parents[2]
 
 
 def bundled_priors() -> dict[str, Path]:

@@ -10,7 +10,7 @@ import pandas as pd
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike, replacing
 from astroduty.common.text import printable
-from astroduty.io.stored_prior import check_version, parse_prior
+from astroduty.io.stored.priors import check_version, parse_prior
 from astroduty.observations.counts import Counts
 from astroduty.population.diagnostics import checks_from_dict
 from astroduty.population.draws import Draws, arviz_groups

@@ -15,7 +15,7 @@ import astroduty as ad
 from astroduty.common import files
 from astroduty.population import compat
 
-FORMAT_1 = Path(__file__).parent / "fixtures" / "format-1"
+FORMAT_1 = Path(__file__).parents[2] / "fixtures" / "format-1"
 
 
 def test_format_1_opens_whole():
