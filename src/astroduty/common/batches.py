@@ -3,6 +3,7 @@
 import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 
 import numpy as np
 import pandas as pd
@@ -36,4 +37,9 @@ def map_batches(work: Callable[[slice], Array], n_rows: int, cells_per_row: int)
     if len(pieces) == 1:
         return work(pieces[0])
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
-        return np.concatenate(list(pool.map(work, pieces)))
+        # The caller's context carries its listeners and NumPy's error state to each thread.
+        jobs = [pool.submit(copy_context().run, work, piece) for piece in pieces]
+        try:
+            return np.concatenate([job.result() for job in jobs])
+        finally:
+            pool.shutdown(cancel_futures=True)
