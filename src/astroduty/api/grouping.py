@@ -7,7 +7,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
-from astroduty.io.columns import find_column
+from astroduty.io.tables.columns import find_column
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 

@@ -11,11 +11,11 @@ from astroduty.api.grouping import in_class, source_rows
 from astroduty.common.arguments import as_floats, check_aligned, finite, one_of, positive
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
-from astroduty.io.columns import USUAL_NAMES
-from astroduty.io.fermi import HISTORIES
 from astroduty.io.inputs import read_inputs
 from astroduty.io.options import ReadOptions
-from astroduty.io.times import TIME_FORMATS
+from astroduty.io.tables.columns import USUAL_NAMES
+from astroduty.io.tables.fermi import HISTORIES
+from astroduty.io.tables.times import TIME_FORMATS
 from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.rules import Rule, canonical_rule

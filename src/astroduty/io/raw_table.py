@@ -13,7 +13,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.text import unguard_formula
-from astroduty.io.columns import unit_of
+from astroduty.io.tables.columns import unit_of
 
 MISSING = {
     "",

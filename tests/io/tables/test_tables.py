@@ -16,7 +16,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import astroduty as ad
-from astroduty.io import content
+from astroduty.io.formats import content
 
 CLEAN = "source,n_obs,dc\nNA,77,0.672\n0235,1200,0.125\nMüller,8,0\n"
 EXPECTED = [["NA", 77, pytest.approx(51.744)], ["0235", 1200, 150], ["Müller", 8, 0]]

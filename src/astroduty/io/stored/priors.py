@@ -10,7 +10,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
 from astroduty.common.messages import some
-from astroduty.io.content import decode, read_bytes
+from astroduty.io.formats.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior
 from astroduty.source.mixture import Mixture

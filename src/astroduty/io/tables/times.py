@@ -13,8 +13,8 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
-from astroduty.io.columns import find_column, keys_of
 from astroduty.io.raw_table import MISSING, RawTable
+from astroduty.io.tables.columns import find_column, keys_of
 
 DAY = 86400.0
 _J2000 = 51544.5

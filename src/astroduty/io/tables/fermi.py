@@ -10,8 +10,8 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
-from astroduty.io.curve_tables import signed_square
-from astroduty.io.times import DAY, MISSION_EPOCH, reference_mjd
+from astroduty.io.tables.curve_tables import signed_square
+from astroduty.io.tables.times import DAY, MISSION_EPOCH, reference_mjd
 from astroduty.observations.curves import LightCurves
 
 INSTRUMENT = "Fermi-LAT"

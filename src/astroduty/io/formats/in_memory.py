@@ -8,7 +8,7 @@ import pandas as pd
 
 from astroduty.common.arguments import check_aligned
 from astroduty.common.errors import InputError
-from astroduty.io.astropy_tables import from_astropy, plain_column
+from astroduty.io.formats.astropy_tables import from_astropy, plain_column
 from astroduty.io.raw_table import RawTable
 
 _ORIGIN = "the table"

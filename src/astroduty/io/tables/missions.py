@@ -8,10 +8,10 @@ import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural
-from astroduty.io import fermi
-from astroduty.io.columns import find_column, recognise
 from astroduty.io.raw_table import RawTable
-from astroduty.io.times import DAY
+from astroduty.io.tables import fermi
+from astroduty.io.tables.columns import find_column, recognise
+from astroduty.io.tables.times import DAY
 from astroduty.observations.curves import LightCurves
 
 _BAT_DAILY = (

@@ -5,14 +5,15 @@ from pathlib import Path
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
-from astroduty.io import astropy_tables, excel, fermi, missions, qdp
-from astroduty.io.columns import holds_counts, holds_curves, recognise, roles_of
-from astroduty.io.content import decode, plain_stem, read_bytes
-from astroduty.io.count_tables import read_counts
-from astroduty.io.curve_tables import read_curves
-from astroduty.io.delimited import read_delimited
+from astroduty.io.formats import astropy_tables, excel, qdp
+from astroduty.io.formats.content import decode, plain_stem, read_bytes
+from astroduty.io.formats.delimited import read_delimited
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables import fermi, missions
+from astroduty.io.tables.columns import holds_counts, holds_curves, recognise, roles_of
+from astroduty.io.tables.count_tables import read_counts
+from astroduty.io.tables.curve_tables import read_curves
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
 

@@ -13,9 +13,9 @@ import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural, some, warn
-from astroduty.io.aligned import split_aligned
-from astroduty.io.columns import holds_counts, holds_curves, recognise
+from astroduty.io.formats.aligned import split_aligned
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import holds_counts, holds_curves, recognise
 
 SPACES, WIDE_SPACES = " ", "  "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)

@@ -8,11 +8,11 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.io.count_tables import DESCRIPTIONS, other_columns, read_names
-from astroduty.io.fluxes import read_fluxes
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
-from astroduty.io.times import read_exposures, read_times
+from astroduty.io.tables.count_tables import DESCRIPTIONS, other_columns, read_names
+from astroduty.io.tables.fluxes import read_fluxes
+from astroduty.io.tables.times import read_exposures, read_times
 from astroduty.observations.curves import LightCurves
 
 # The columns that counting adds, which no input column may take.

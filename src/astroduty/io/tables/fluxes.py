@@ -8,8 +8,8 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import plural, warn
-from astroduty.io.columns import squeeze
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import squeeze
 
 _PLACEHOLDERS = (-99, -99.9, -99.99, -999, -999.9, -9999, -99999)
 _REMARK_COLUMNS = ("flag", "flags", "note", "notes", "type")

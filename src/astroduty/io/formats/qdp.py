@@ -9,9 +9,9 @@ import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
-from astroduty.io.columns import squeeze
 from astroduty.io.raw_table import RawTable
-from astroduty.io.times import DAY, MISSION_EPOCH
+from astroduty.io.tables.columns import squeeze
+from astroduty.io.tables.times import DAY, MISSION_EPOCH
 
 _SIGNS = re.compile(
     r"^[#! \t]*(read\s+[st]err?\b|(time|mjd)\s+t_\+ve\s|(wt|pc)\S* (data|upper limits))"

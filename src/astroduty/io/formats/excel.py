@@ -10,8 +10,8 @@ from typing import Any
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural
-from astroduty.io.content import SIZE_LIMIT, too_large
-from astroduty.io.delimited import NumberedRow, assemble, header_quality
+from astroduty.io.formats.content import SIZE_LIMIT, too_large
+from astroduty.io.formats.delimited import NumberedRow, assemble, header_quality
 from astroduty.io.raw_table import RawTable
 
 XLSX_SIGNATURE = b"PK\x03\x04"

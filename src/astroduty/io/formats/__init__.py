@@ -1,0 +1,1 @@
+"""From bytes to a plain table: text, Excel, FITS, QDP and JSON."""

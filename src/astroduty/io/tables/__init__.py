@@ -1,0 +1,1 @@
+"""What a table means: its columns, times, limits, bands and missions."""
