@@ -1,6 +1,6 @@
 """From what the user passes to counts or states."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, TypedDict
 
@@ -19,9 +19,9 @@ from astroduty.io.tables.times import TIME_FORMATS
 from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.rules import Rule, canonical_rule
-from astroduty.observations.selection import Selection, select_states
+from astroduty.observations.selection import WEIGHTS, Selection, select_states
 
-_FOR_CURVES_ONLY = ("weights", "min_exposure", "drop_undecided", "period", "epoch")
+_FOR_CURVES_ONLY = ("weights", "min_exposure", "drop_undecided", "period", "epoch", "band")
 
 
 class Reading(TypedDict, total=False):
@@ -36,6 +36,7 @@ class Reading(TypedDict, total=False):
     period: float | None
     epoch: float | None
     history: str | None
+    band: str | int | None
     columns: Mapping[str, str | int] | None
     time_format: str | None
     percent: bool
@@ -44,8 +45,9 @@ class Reading(TypedDict, total=False):
     skip_unreadable: bool
 
 
-def read(data: Any, reading: Reading) -> Counts | States:
-    found, selection = read_raw(data, reading)
+def read(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Counts | States:
+    """`extra_columns` are carried into the table of sources, where the input has them."""
+    found, selection = read_raw(data, reading, extra_columns)
     if isinstance(found, Counts):
         return describe_counts(found, reading)
     states = select_states(found, selection)
@@ -54,10 +56,12 @@ def read(data: Any, reading: Reading) -> Counts | States:
     return states
 
 
-def read_raw(data: Any, reading: Reading) -> tuple[Counts | list[LightCurves], Selection]:
+def read_raw(
+    data: Any, reading: Reading, extra_columns: Sequence[str] = ()
+) -> tuple[Counts | list[LightCurves], Selection]:
     """The input, cut down to the wanted class, before any rule is applied."""
     selection = _selection(reading)
-    found = read_inputs(data, _read_options(reading))
+    found = read_inputs(data, replace(_read_options(reading), extra_columns=tuple(extra_columns)))
     wanted = reading.get("source_class")
     if wanted is None:
         return found, selection
@@ -182,7 +186,7 @@ def _selection(reading: Reading) -> Selection:
         raise InputError(f"--min-exposure must not be negative, not {least}.")
     return Selection(
         rule=None if rule is None else Rule.parse(rule),
-        weights=None if weights is None else one_of(weights, ("equal", "exposure"), "--weights"),
+        weights=None if weights is None else one_of(weights, WEIGHTS, "--weights"),
         min_exposure=least,
         inactive=bool(reading.get("inactive")),
         drop_undecided=bool(reading.get("drop_undecided")),
@@ -208,6 +212,7 @@ def _read_options(reading: Reading) -> ReadOptions:
         encoding=reading.get("encoding"),
         sheet=reading.get("sheet"),
         history=history and one_of(history, HISTORIES, "--history"),
+        band=None if reading.get("band") is None else str(reading["band"]).strip(),
         skip_unreadable=bool(reading.get("skip_unreadable")),
         has_rule=reading.get("rule") is not None,
     )

@@ -88,7 +88,7 @@ _READING = {
     "weights": option(
         str | None,
         "--weights",
-        "equal, or exposure (the default where the file has it).",
+        "equal; exposure (the default where the file has it); or duration, the length of each bin.",
         "HOW",
         _CURVES,
     ),
@@ -125,6 +125,9 @@ _READING = {
     "epoch": option(float | None, "--epoch", "The time of phase 0.", "MJD", _CURVES),
     "history": option(
         str | None, "--history", "Which of 4FGL's histories: yearly or bimonthly.", "NAME", _CURVES
+    ),
+    "band": option(
+        str | None, "--band", "One filter or energy band, by name or place from 1.", "NAME", _CURVES
     ),
     "columns": option(
         list[str] | None,

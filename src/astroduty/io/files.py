@@ -30,7 +30,7 @@ def read_file(path: Path, options: ReadOptions) -> Counts | LightCurves:
         with astropy_tables.reading(origin, "FITS"):
             hdus = astropy_tables.open_fits(content)
             if fermi.is_catalogue(hdus):
-                return fermi.read_catalogue(hdus, origin, options.history)
+                return fermi.read_catalogue(hdus, origin, options)
             tables = astropy_tables.read_fits_tables(hdus, origin)
     elif content.startswith((excel.XLSX_SIGNATURE, excel.XLS_SIGNATURE)):
         tables = excel.read_workbook(content, origin, options.columns)
@@ -60,7 +60,7 @@ def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | Ligh
         )
     name = fermi.repository_name(stem) if instrument == fermi.INSTRUMENT else stem
     curves = read_curves(table, roles, missions.stated_name(table) or name, options)
-    return missions.complete(curves, table, instrument)
+    return missions.complete(curves, table, instrument, options.extra_columns)
 
 
 def _read_text(text: str, origin: str, options: ReadOptions) -> RawTable:

@@ -12,5 +12,7 @@ class ReadOptions:
     encoding: str | None = None
     sheet: str | None = None
     history: str | None = None
+    band: str | None = None
     skip_unreadable: bool = False
     has_rule: bool = False
+    extra_columns: tuple[str, ...] = ()  # To carry into the table of sources.

@@ -24,11 +24,16 @@ class LightCurves:
     time: Array | None = None  # MJD
     flux: Array | None = None  # The best fit, never the limit.
     error: Array | None = None  # The lower error, as a positive number.
+    error_high: Array | None = None  # The upper error, where the file has two.
     is_limit: Array | None = None
     limit: Array | None = None
     ts: Array | None = None
     exposure: Array | None = None  # Seconds.
+    duration: Array | None = None  # Days. The bin is centred on `time`.
     state: Array | None = None
+    flux_unit: str = ""  # As the file writes it, or as its mission is known to use.
+    band: str = ""  # A filter, or a range such as "15-50 keV".
+    uneven: bool = False  # Whether to weight by duration, failing an exposure and a choice.
     rejected: dict[str, Array] = field(default_factory=dict)  # Reason, and the points it hits.
     remarks: dict[str, str] = field(default_factory=dict)  # Rule name, and a warning about it.
 
@@ -57,6 +62,7 @@ class States:
     weight: Array
     point: Array  # Position among the points of its own file.
     inactive: bool = False
+    duration: Array | None = None  # Days, or NaN; None if no file gives the length of its bins.
 
     @property
     def counted(self) -> Array:
@@ -104,7 +110,8 @@ class States:
     def _with_points(self, sources: pd.DataFrame, owner: Array, points: Array) -> "States":
         columns = (self.time, self.on, self.exposure, self.weight, self.point)
         time, on, exposure, weight, point = (column[points] for column in columns)
-        return States(sources, owner, time, on, exposure, weight, point, self.inactive)
+        duration = None if self.duration is None else self.duration[points]
+        return States(sources, owner, time, on, exposure, weight, point, self.inactive, duration)
 
     def to_frame(self) -> pd.DataFrame:
         """The ``source,time,state,exposure`` table, with the columns that describe it."""
@@ -117,6 +124,9 @@ class States:
                 "exposure": self.exposure,
             }
         )
+        by_duration = self.sources["weights"].str.startswith("duration").to_numpy(bool)
+        if self.duration is not None and by_duration.any():
+            table["duration"] = np.where(by_duration[self.owner], self.duration, np.nan)
         described = [c for c in ("rule", "class", "instrument", "bin_days") if c in per_point]
         return pd.concat([table, per_point[described]], axis=1)
 
@@ -125,6 +135,7 @@ def join_states(parts: Sequence[States]) -> States:
     if len(parts) == 1:
         return parts[0]
     starts = np.cumsum([0] + [len(part.sources) for part in parts])
+    durations = [np.full(len(p.on), np.nan) if p.duration is None else p.duration for p in parts]
     return States(
         sources=pd.concat([part.sources for part in parts], ignore_index=True),
         owner=np.concatenate([part.owner + at for part, at in zip(parts, starts, strict=False)]),
@@ -134,4 +145,5 @@ def join_states(parts: Sequence[States]) -> States:
         weight=np.concatenate([part.weight for part in parts]),
         point=np.concatenate([part.point for part in parts]),
         inactive=parts[0].inactive,
+        duration=None if all(p.duration is None for p in parts) else np.concatenate(durations),
     )

@@ -19,6 +19,8 @@ from astroduty.observations.rules import (
 )
 from astroduty.observations.weights import balance_phases
 
+WEIGHTS = ("equal", "exposure", "duration")
+
 _UNDECIDED = "an upper limit above the flux threshold"
 _WARNINGS = {
     "undecided": "{points} of {sources}: an upper limit above the flux threshold decides nothing. "
@@ -37,6 +39,8 @@ _WARNINGS = {
 _NOTICES = {
     "partial": "The mean flux of {sources} is over the measured points only, and so runs "
     "high: the format gives no best fit for an upper limit ({points}).",
+    "uneven": "The bins of {sources} differ in length, so they are weighted by duration. "
+    "--weights equal counts each the same.",
 }
 
 
@@ -122,9 +126,9 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
 
     for reason, mask in curves.rejected.items():
         drop(mask, reason)
-    time, exposure = (
-        np.full(len(owner), np.nan) if column is None else column
-        for column in (curves.time, curves.exposure)
+    time, exposure, duration = (
+        np.broadcast_to(np.nan, len(owner)) if column is None else column
+        for column in (curves.time, curves.exposure, curves.duration)
     )
     drop(~np.isfinite(time) & (per_source(np.isfinite(time)) > 0)[owner], "no usable time")
 
@@ -135,11 +139,25 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
             f"{curves.origin}: --weights exposure and --min-exposure need exposures, and there "
             f"are none for {some(names[~has_exposure])}. Name them with --column exposure=NAME."
         )
-    by_exposure = has_exposure & (selection.weights != "equal")
+    by_exposure = has_exposure & (selection.weights in (None, "exposure"))
     exposed = np.isfinite(exposure) & (exposure > 0)
     drop((by_exposure | needs_exposure)[owner] & ~exposed, "unexposed")
 
-    described: dict[str, object] = {"weights": np.where(by_exposure, "exposure", "equal")}
+    has_duration = per_source(np.isfinite(duration)) > 0
+    by_duration = has_duration & ~has_exposure & (curves.uneven and selection.weights is None)
+    ledger.add("uneven", names, by_duration)
+    if selection.weights == "duration":
+        by_duration = has_duration
+        if not has_duration.all():
+            raise InputError(
+                f"{curves.origin}: --weights duration needs the length of each bin, and there is "
+                f"none for {some(names[~has_duration])}. Name it with --column duration=NAME, or "
+                "the edges with time_start= and time_stop=."
+            )
+    drop(by_duration[owner] & ~(np.isfinite(duration) & (duration > 0)), "a bin of no length")
+
+    weights = np.select([by_exposure, by_duration], ["exposure", "duration"], "equal")
+    described: dict[str, object] = {"weights": weights}
     if selection.min_exposure is not None:
         short = exposure < selection.min_exposure
         spent = np.where(kept, exposure, 0)
@@ -169,10 +187,13 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
         n_dropped=per_source(~kept).astype(int),
         **described,
     )
-    weight = np.where(by_exposure[owner], exposure, 1.0)
+    weight = np.where(by_exposure[owner], exposure, np.where(by_duration[owner], duration, 1.0))
     time, on, exposure, weight = (c[kept] for c in (time, verdict.on, exposure, weight))
     point = np.flatnonzero(kept)
-    return States(sources, owner[kept], time, on, exposure, weight, point, selection.inactive)
+    lengths = None if curves.duration is None else duration[kept]
+    return States(
+        sources, owner[kept], time, on, exposure, weight, point, selection.inactive, lengths
+    )
 
 
 def _rule_label(curves: LightCurves, rule: Rule | None) -> object:

@@ -23,6 +23,8 @@ USUAL_NAMES = {
     "time_stop": "time_max t_stop time_stop time_end mjd_stop mjd_end mjd_max t_max t_end stop",
     "flux": "flux rate count_rate photon_flux energy_flux eflux flux_density net_rate luminosity",
     "error": "error err uncertainty unc",
+    "error_high": "error_high",
+    "duration": "duration",
     "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag is_uplim is_upper "
     "censored non_detection",
     "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit "
@@ -44,6 +46,7 @@ USUAL_NAMES = {
 _FROM_FLUX_NAME = {
     "error": "{}errn {}neg {}errlo {}errlow {}errorlow {}errminus {}errneg {}err {}error e{} "
     "err{} {}unc {}uncertainty {}sigma d{}",
+    "error_high": "{}errp {}pos {}errhi {}errhigh {}errorhigh {}errplus {}errpos",
     "is_limit": "l{}",
 }
 

@@ -10,6 +10,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import find_column
 from astroduty.io.tables.count_tables import DESCRIPTIONS, other_columns, read_names
 from astroduty.io.tables.fluxes import read_fluxes
 from astroduty.io.tables.times import read_exposures, read_times
@@ -58,7 +59,23 @@ def read_curves(
         elif header == "class":
             row = int(np.argmax(codes != codes[first_rows][owner]))
             raise InputError(f"{table.where(row)}: {names[owner[row]]} has more than one class.")
+    for wanted in options.extra_columns:
+        column = None if wanted.isdecimal() else find_column(table.headers, wanted)
+        if column is not None and wanted not in {*described, *_OUR_COLUMNS}:
+            codes = pd.factorize(table.texts(column))[0]
+            if np.array_equal(codes, codes[first_rows][owner]):
+                described.pop(table.headers[column], None)
+                described[wanted] = table.columns[column][first_rows]
     time = _times(table, roles, options)
+    if "time_start" in roles and "time_stop" in roles:
+        start, stop = (
+            read_times(table, roles[role], options.time_format, expect_mjd=False)
+            for role in ("time_start", "time_stop")
+        )
+        points["duration"] = lengths = stop - start
+        points["uneven"] = bool(np.nanmax(lengths) > 1.5 * np.nanmin(lengths))
+    elif "duration" in roles and "state" in points:
+        points |= {"duration": table.numbers(roles["duration"]), "uneven": True}
     return LightCurves(table.origin, pd.DataFrame(described), owner, time, **points)
 
 

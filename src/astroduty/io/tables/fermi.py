@@ -10,11 +10,13 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
+from astroduty.io.options import ReadOptions
 from astroduty.io.tables.curve_tables import signed_square
 from astroduty.io.tables.times import DAY, MISSION_EPOCH, reference_mjd
 from astroduty.observations.curves import LightCurves
 
 INSTRUMENT = "Fermi-LAT"
+FLUX_UNIT = "ph / (cm2 s)"
 HISTORIES = ("yearly", "bimonthly", "monthly")
 
 
@@ -23,12 +25,12 @@ def is_catalogue(hdus: Any) -> bool:
     return columns is not None and "flux_history" in map(str.casefold, columns.names)
 
 
-def read_catalogue(hdus: Any, origin: str, history: str | None) -> LightCurves:
+def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
     data, header = hdus[1].data, hdus[1].header
     stored = np.asarray(data)  # astropy is slow to convert text columns.
     names = {name.casefold(): name for name in data.names}
     present = set(names)
-    suffix, edges = _choose_history(hdus, present, origin, history)
+    suffix, edges = _choose_history(hdus, present, origin, options.history)
     flux = np.asarray(data[f"Flux{suffix}_History"], dtype=float)
     errors = np.asarray(data[f"Unc_Flux{suffix}_History"], dtype=float)
     if errors.shape == flux.shape:  # 2FGL: one error, and a flag for limits.
@@ -65,6 +67,11 @@ def read_catalogue(hdus: Any, origin: str, history: str | None) -> LightCurves:
         instrument=INSTRUMENT,
         bin_days=round(float(np.median(np.diff(edges))), 1),
     )
+    for wanted in options.extra_columns:
+        name = names.get(wanted.casefold())
+        if name and stored[name].ndim == 1 and wanted not in sources:
+            is_text = stored[name].dtype.kind == "S"
+            sources[wanted] = texts(name) if is_text else np.asarray(data[name], dtype=float)
     return LightCurves(
         origin,
         sources,
@@ -72,6 +79,9 @@ def read_catalogue(hdus: Any, origin: str, history: str | None) -> LightCurves:
         time=np.tile((edges[1:] + edges[:-1]) / 2, len(flux)),
         flux=flux.ravel(),
         error=np.abs(lower).ravel(),
+        error_high=np.abs(upper).ravel(),
+        duration=np.tile(np.diff(edges), len(flux)),
+        flux_unit=FLUX_UNIT,
         is_limit=is_limit.ravel(),
         # The catalogues store half the distance to the limit as the upper error.
         limit=(flux + 2 * np.abs(upper)).ravel(),
@@ -144,9 +154,9 @@ def read_repository_json(text: str, origin: str, stem: str) -> LightCurves:
     if not len(met):
         raise InputError(f"{origin}: the light curve has no bins.")
 
-    def joined(key: str) -> Array:
+    def joined(key: str, place: int = 1) -> Array:
         values, entries = np.full(len(met), np.nan), lists[key][np.isin(lists[key][:, 0], met)]
-        values[np.searchsorted(met, entries[:, 0])] = entries[:, 1]
+        values[np.searchsorted(met, entries[:, 0])] = entries[:, place]
         return values
 
     time, flux, limit = MISSION_EPOCH + met / DAY, joined("flux"), joined("flux_upper_limits")
@@ -162,6 +172,7 @@ def read_repository_json(text: str, origin: str, stem: str) -> LightCurves:
         time=time,
         flux=flux,
         error=flux - joined("flux_error"),  # The file holds bounds, not errors.
+        error_high=joined("flux_error", 2) - flux,
         is_limit=np.isfinite(limit),
         limit=limit,
         ts=joined("ts") if len(lists["ts"]) else None,

@@ -36,6 +36,9 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int]) -> dict[str, Any]:
             is_relative = table.unit(roles["error"]) == "%"
             scale = np.abs(flux) / 100 if is_relative else _to_flux_unit(table, roles, "error")
             points["error"] = np.abs(error) * scale
+            if "error_high" in roles:
+                points["error_high"] = np.abs(table.numbers(roles["error_high"])) * scale
+        points["flux_unit"] = table.unit(roles["flux"])
     if has_limit_values:
         limit = table.marked_numbers(roles["limit"]).values * _to_flux_unit(table, roles, "limit")
         limit = np.where(limit > 0, limit, np.nan)

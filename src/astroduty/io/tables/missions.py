@@ -1,6 +1,7 @@
 """Recognising a mission's table by its content, and applying what is known of it."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import replace
 
@@ -20,6 +21,8 @@ _BAT_DAILY = (
 )
 _BAT_ORBITS = "TIME RATE ERROR YEAR DAY MJD TIMEDEL STAT_ERR SYS_ERR PCODEFR DATA_FLAG DITHER_FLAG"
 _MAXI = "MJD rate error rate_2_4 error_2_4 rate_4_10 error_4_10 rate_10_20 error_10_20"
+# The unit and the band of a mission's fluxes.
+_CONVENTIONS = {"Swift/BAT": ("ct / (cm2 s)", "15-50 keV"), "MAXI": ("ph / (cm2 s)", "2-20 keV")}
 
 
 def identify(table: RawTable, user_named_flux: bool) -> str | None:
@@ -68,14 +71,16 @@ def stated_name(table: RawTable) -> str:
     return next((name.strip() for name in names if isinstance(name, str) and name.strip()), "")
 
 
-def complete(curves: LightCurves, table: RawTable, instrument: str | None) -> LightCurves:
+def complete(
+    curves: LightCurves, table: RawTable, instrument: str | None, extra: Sequence[str]
+) -> LightCurves:
     """Add what the mission's conventions imply."""
     if curves.exposure is None:
         curves = replace(curves, exposure=_binned_exposure(table, instrument))
     if instrument is None:
         return curves
     # Whatever else happens to be constant in a mission's file says nothing of the source.
-    sources = curves.sources.filter(["source", "class"]).assign(instrument=instrument)
+    sources = curves.sources.filter(["source", "class", *extra]).assign(instrument=instrument)
     if instrument != "Swift/XRT":
         sources["bin_days"] = fermi.bin_length(curves.time)
     if instrument == fermi.INSTRUMENT and curves.is_limit is None:  # It has limits, but none here.
@@ -90,7 +95,8 @@ def complete(curves: LightCurves, table: RawTable, instrument: str | None) -> Li
             notice(
                 f"{table.origin}: kept {plural(n_bad, 'row')} marked BAD, as most upper limits are."
             )
-    return replace(curves, sources=sources)
+    unit, band = _CONVENTIONS.get(instrument, (curves.flux_unit, ""))
+    return replace(curves, sources=sources, flux_unit=unit, band=band)
 
 
 def _binned_exposure(table: RawTable, instrument: str | None) -> np.ndarray | None:
