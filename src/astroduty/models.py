@@ -15,11 +15,12 @@ from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.observations.dependence import Correlated, assess
-from astroduty.population import pymc_models
-from astroduty.population.diagnostics import PROBABILITIES, Checks, diagnose
 from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.likelihood import Likelihood
+from astroduty.population.inference import pymc_models
+from astroduty.population.inference.diagnostics import PROBABILITIES, Checks, diagnose
+from astroduty.population.inference.likelihood import Likelihood
 from astroduty.population.result import ClassFit
 from astroduty.source.posterior import Posterior
 
@@ -44,7 +45,7 @@ def marginal_model(
     It samples ``logit_mean`` and ``log_concentration``, and derives ``mean``, ``concentration``,
     ``a`` and ``b``.
     """
-    counts = assess(read(data, reading), correlated, one_class=True)
+    counts = assess(read(data, reading), correlated, one_class=True).counts
     return pymc_models.marginal_model(
         Likelihood.of(*counts.effective()), hyperprior or Hyperprior()
     )
@@ -61,7 +62,7 @@ def explicit_model(
 
     It is much slower, and mixes badly when the sources are alike or are never or always on.
     """
-    counts = assess(read(data, reading), correlated, one_class=True)
+    counts = assess(read(data, reading), correlated, one_class=True).counts
     return pymc_models.explicit_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
 
 
@@ -73,7 +74,7 @@ def single_source_model(
     prior: Prior = "flat",
 ) -> Any:
     """The ``pm.Model`` of one source's ``dc``; see :func:`~astroduty.estimate`."""
-    belief = estimate(n_obs=n_obs, n_on=n_on, dc=dc, prior=prior)._belief
+    belief = inner(estimate(n_obs=n_obs, n_on=n_on, dc=dc, prior=prior)).belief
     if belief.fitted is not None:
         raise InputError(
             "Use the class's prior (fit.prior) here, not the posterior of its members."
@@ -90,7 +91,7 @@ def beta_binomial_logp(n_on: ArrayLike, n_obs: ArrayLike, a: Any, b: Any) -> Any
     fractional counts, and it stays accurate for any a + b.
     """
     found, shape = read_numbers_or_data(None, {"n_obs": n_obs, "n_on": n_on}, {})
-    on, off = (values.reshape(shape) for values in assess(found, False).effective())
+    on, off = (values.reshape(shape) for values in assess(found, False).counts.effective())
     return pymc_models.beta_binomial_logp(on, off, a, b)
 
 
@@ -113,7 +114,7 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
             raise InputError(
                 "The closed form is a fit by the method 'exact' or 'nuts', not 'paper'."
             )
-        truth = closed_form._surface.even_sample
+        truth = inner(closed_form).surface.even_sample
         for name, scaled, scale in (
             ("mean", "logit_mean", special.logit),
             ("concentration", "log_concentration", np.log),
@@ -125,7 +126,7 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
                 )
     posterior = closed_form.posterior if isinstance(closed_form, ClassFit) else closed_form
     if "dc" in sampled:
-        names = posterior._counts.names
+        names = inner(posterior).counts.names
         values = sampled["dc"].reshape(*sampled["dc"].shape[:2], -1)
         if values.shape[-1] != len(names):
             raise InputError(

@@ -6,8 +6,9 @@ from scipy import stats
 from simulated import counts_table, typical_class
 
 import astroduty as ad
-from astroduty.population import compat, recipe, sampler
-from astroduty.population.likelihood import Likelihood
+from astroduty.common.faces import inner
+from astroduty.population.inference import compat, recipe, sampler
+from astroduty.population.inference.likelihood import Likelihood
 from astroduty.population.shrinkage import members
 
 
@@ -85,7 +86,7 @@ def test_an_improper_posterior_is_refused():
 def test_a_gamma_hyperprior_reweights_the_default_posterior():
     counts = typical_class(15)
     gamma = ad.Hyperprior(log_density=lambda mean, size, math: 4 * math.log(size) - size)
-    size = ad.fit_class(counts, method="exact")._surface.even_sample["concentration"]
+    size = inner(ad.fit_class(counts, method="exact")).surface.even_sample["concentration"]
     weight = size**4 * np.exp(-size) * (1 + size) ** 1.5
     expected = np.quantile(size, 0.5, weights=weight, method="inverted_cdf")
     assert ad.fit_class(counts, method="exact", hyperprior=gamma).summary()["median"][
@@ -113,7 +114,7 @@ def test_few_nodes_give_the_full_mixtures_intervals(size, a, b):
         counts_table(n_obs, rng.binomial(n_obs, rng.beta(a, b, size))), method="exact"
     )
     rows = rng.choice(size, 40, replace=False)
-    full = members(fit.prior._mixture, *fit._counts.effective()).mixture(rows)
+    full = members(inner(fit.prior).mixture, *inner(fit).counts.effective()).mixture(rows)
     assert fit.posterior.std[rows] == pytest.approx(np.sqrt(full.var()), rel=0.015)
     for p in (0.00135, 0.15865, 0.99865):
         assert (

@@ -12,7 +12,7 @@ from simulated import counts_table
 
 import astroduty as ad
 from astroduty.population.hyperprior import log_hyperprior
-from astroduty.population.likelihood import Likelihood
+from astroduty.population.inference.likelihood import Likelihood
 
 TABLES = [
     "3fgl_fsrq_detected",

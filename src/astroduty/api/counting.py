@@ -48,7 +48,7 @@ def read_states(data: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
 
 
 def counts_table(data: Counts | States, correlated: Correlated) -> pd.DataFrame:
-    table = assess(data, correlated).table
+    table = assess(data, correlated).counts.table
     leading = [name for name in ("source", "n_obs", "n_on", "rule") if name in table]
     return table[leading + [name for name in table if name not in leading]]
 

@@ -12,9 +12,11 @@ from astroduty.api.reading import Reading
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, probability, whole
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.messages import some, warn
 from astroduty.observations.correlation import Correlation
 from astroduty.observations.dependence import Correlated, warn_if_unresolved
+from astroduty.source.class_prior import ClassPrior
 from astroduty.source.planning import Campaign, Plan, compare_cadences, solve_goals
 from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS
 
@@ -68,10 +70,10 @@ def plan(
     )
     before, class_prior = resolve_prior(prior)
     if isinstance(prior, str | os.PathLike) and class_prior:
-        prior = class_prior  # So that estimate does not read the file again.
+        prior = ClassPrior(class_prior)  # So that estimate does not read the file again.
     if correlated and cadence is None:
         raise InputError("A correlated plan needs --cadence, the days between observations.")
-    if correlated and data is None and not (class_prior and class_prior._correlation):
+    if correlated and data is None and not (class_prior and class_prior.correlation):
         raise InputError(
             "Counts with no times cannot be corrected for correlation. "
             "Give a light curve, or a class prior that holds a correlation."
@@ -88,21 +90,22 @@ def plan(
         cadence=cadence,
         **reading,
     )
-    counts = posterior._counts
-    if correlated and not counts.correlations:
+    found = inner(posterior)
+    counts, correlations = found.counts, found.observed.timing.correlations
+    if correlated and not correlations:
         raise InputError(
             "n_eff does not tell how future observations correlate. Give a light curve or "
             "a class prior."
         )
-    known = class_prior._correlation if class_prior else None
+    known = class_prior.correlation if class_prior else None
     if cadence and not correlated and known and known.weights:
         warn("This class is correlated in time, so this plan is too short. Add --correlated.")
 
     goals, cadences = [], []
     for row, name in enumerate(counts.names):
-        correlation = counts.correlations[row] if correlated else Correlation()
+        correlation = correlations[row] if correlated else Correlation()
         campaign = Campaign(
-            posterior._belief.mixture(np.array([row])), correlation, cadence or 1.0, counts.state
+            found.belief.mixture(np.array([row])), correlation, cadence or 1.0, counts.state
         )
         solved = solve_goals(campaign, *goal)
         goals += [(name, *answer) for answer in solved]

@@ -13,17 +13,19 @@ from astroduty.api.grouping import split_by
 from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
-from astroduty.common.messages import listen, warn
+from astroduty.common.faces import inner
+from astroduty.common.messages import Listener, listen, warn
 from astroduty.io.stored.priors import bundled_priors, load_prior
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.observations.dependence import Correlated, assess
-from astroduty.population.calibration import Calibration, simulate
+from astroduty.population.checks.calibration import Calibration, simulate
 from astroduty.population.classes import ClassFits, class_probabilities
+from astroduty.population.fit import Fit
 from astroduty.population.fitting import Settings, fit_counts
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
-from astroduty.source.class_prior import ClassPrior, check_conditions, for_state_of
+from astroduty.source.class_prior import ClassPrior, FittedPrior, check_conditions, for_state_of
 
 
 def fit_class(
@@ -72,8 +74,7 @@ def fit_class(
     )
     with listen() as heard:
         fit = _fit(read(data, reading), correlated, settings, None, progress)
-    fit.warnings, fit._notices = tuple(heard.warnings), tuple(heard.notices)
-    return fit
+    return _with_messages(fit, heard)
 
 
 def fit_classes(
@@ -102,13 +103,12 @@ def fit_classes(
     for name, part in parts.items():
         with listen(prefix=f"Class {name}: ") as heard:
             try:
-                fit = fits[name] = _fit(part, correlated, settings, name, progress)
+                fit = _fit(part, correlated, settings, name, progress)
             except FitError as error:
                 skipped[name] = str(error)
                 warn(f"Not fitted. {error}")
                 continue
-        fit.warnings = (*shared.warnings, *heard.warnings)
-        fit._notices = (*shared.notices, *heard.notices)
+        fits[name] = _with_messages(fit, shared, heard)
     if not fits:
         raise FitError(
             f"No class in the column '{by}' could be fitted. {next(iter(skipped.values()))}"
@@ -149,21 +149,16 @@ def classify(
         raise InputError("classify needs two or more classes, as priors={name: fit or prior, ...}.")
     if shares is not None and set(shares) != set(priors):
         raise InputError(f"shares must name exactly these classes: {', '.join(priors)}.")
-    loaded = [
-        p.prior if isinstance(p, ClassFit) else p if isinstance(p, ClassPrior) else load_prior(p)
-        for p in priors.values()
-    ]
+    loaded = [_class_prior(given) for given in priors.values()]
     found, _ = read_numbers_or_data(data, {"n_obs": n_obs, "n_on": n_on, "dc": dc}, reading)
     # Evidences can be compared only if every class sees the same counts.
-    known = [prior._correlation for prior in loaded if prior._correlation]
-    counts = assess(found, correlated, known=known[0].blended(known[1:]) if known else None)
+    known = [prior.correlation for prior in loaded if prior.correlation]
+    counts = assess(found, correlated, known=known[0].blended(known[1:]) if known else None).counts
     loaded = [for_state_of(prior, counts) for prior in loaded]
     for prior in loaded:
         check_conditions(prior, counts)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
-    chances = class_probabilities(
-        [prior._mixture for prior in loaded], weights, *counts.effective()
-    )
+    chances = class_probabilities([prior.mixture for prior in loaded], weights, *counts.effective())
     return pd.DataFrame(chances, index=pd.Index(counts.names, name="source"), columns=list(priors))
 
 
@@ -225,16 +220,27 @@ def list_priors() -> pd.DataFrame:
     return pd.DataFrame(rows)
 
 
+def _class_prior(given: Any) -> FittedPrior:
+    prior = given.prior if isinstance(given, ClassFit) else given
+    return inner(prior if isinstance(prior, ClassPrior) else load_prior(prior))
+
+
+def _with_messages(fit: Fit, *listeners: Listener) -> ClassFit:
+    warnings = tuple(text for heard in listeners for text in heard.warnings)
+    notices = tuple(text for heard in listeners for text in heard.notices)
+    return ClassFit(replace(fit, warnings=warnings, notices=notices))
+
+
 def _fit(
     data: Counts | States,
     correlated: Correlated,
     settings: Settings,
     label: str | None,
     progress: bool,
-) -> ClassFit:
-    counts = assess(data, correlated, one_class=True)
+) -> Fit:
+    observed = assess(data, correlated, one_class=True)
     with _progress_bar(progress and settings.method == "nuts") as advance:
-        return fit_counts(counts, replace(settings, advance=advance), label)
+        return fit_counts(observed, replace(settings, advance=advance), label)
 
 
 @contextmanager

@@ -8,11 +8,13 @@ import numpy as np
 
 from astroduty.common.arguments import positive
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.files import PathLike
 from astroduty.io.stored.priors import load_prior
-from astroduty.observations.counts import Counts
+from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
-from astroduty.source.class_prior import ClassPrior
+from astroduty.source.class_prior import ClassPrior, FittedPrior
+from astroduty.source.estimate import Estimate
 from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior
 
@@ -22,15 +24,15 @@ Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
 _NAMED_BETAS = {"flat": (1, 1), "uniform": (1, 1), "jeffreys": (0.5, 0.5)}
 
 
-def resolve_prior(prior: Any) -> tuple[Belief, ClassPrior | None]:
+def resolve_prior(prior: Any) -> tuple[Belief, FittedPrior | None]:
     if isinstance(prior, Posterior):
-        return prior._belief, prior._class_prior
+        return inner(prior).belief, inner(prior).class_prior
     if prior is None or isinstance(prior, str):
         prior = _parse_prior_text(prior or "flat")
     if isinstance(prior, str | os.PathLike):
         prior = load_prior(prior)
     if isinstance(prior, ClassPrior):
-        return Belief.before_data(prior._mixture), prior
+        return Belief.before_data(inner(prior).mixture), inner(prior)
     if not isinstance(prior, tuple | list | np.ndarray) or len(prior) != 2:
         raise InputError(
             "A prior is 'flat', 'jeffreys', (a, b), a class prior such as fit.prior, or a "
@@ -52,10 +54,10 @@ def _parse_prior_text(text: str) -> Any:
 
 
 def continue_from(
-    earlier: Posterior, counts: Counts, shape: tuple[int, ...]
-) -> tuple[Counts, tuple[int, ...]]:
+    earlier: Estimate, observed: Observed, shape: tuple[int, ...]
+) -> tuple[Observed, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
-    old = earlier._counts
+    old, counts, timing = earlier.counts, observed.counts, observed.timing
     if old.state != counts.state:
         raise InputError("Of the earlier posterior and these data, only one is inactive=True.")
     if (
@@ -68,18 +70,19 @@ def continue_from(
             "The earlier posterior is of other sources, or in another order, than these data."
         )
     try:
-        joint = np.broadcast_shapes(shape, earlier._belief.shape)
+        joint = np.broadcast_shapes(shape, earlier.belief.shape)
     except ValueError:
         raise InputError(
-            f"The earlier posterior has shape {earlier._belief.shape}, but the data {shape}."
+            f"The earlier posterior has shape {earlier.belief.shape}, but the data {shape}."
         ) from None
     if joint == shape:
-        return counts, shape
-    if counts.states is not None:
+        return observed, shape
+    if timing.states is not None:
         raise InputError(
             "The earlier posterior is of several sources, but this light curve is of one."
         )
     rows = np.broadcast_to(np.arange(len(counts.table)).reshape(shape), joint).ravel()
-    names = old.names if joint == earlier._belief.shape else np.arange(len(rows))
+    names = old.names if joint == earlier.belief.shape else np.arange(len(rows))
     table = counts.table.iloc[rows].reset_index(drop=True).assign(source=names)
-    return replace(counts, table=table, correlations=counts.correlations[:1] * len(rows)), joint
+    timing = replace(timing, correlations=timing.correlations[:1] * len(rows))
+    return Observed(replace(counts, table=table), timing), joint

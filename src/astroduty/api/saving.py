@@ -6,9 +6,11 @@ from pathlib import Path
 import pandas as pd
 
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.messages import warn
 from astroduty.io.stored.fits import write_posterior
+from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import write_table
 
@@ -26,14 +28,20 @@ def save_fit(fit: ClassFit, folder: PathLike, *, report: bool = True) -> None:
 
 
 def write_fit(
-    fit: ClassFit, folder: Path, sources: pd.DataFrame, *, report: bool, exports: Iterable[str] = ()
+    fit: ClassFit,
+    folder: Path,
+    sources: pd.DataFrame,
+    *,
+    report: bool,
+    exports: Iterable[str] = (),
+    predictive: PredictiveChecks | None = None,
 ) -> None:
     page = None
     if report:  # Made first: if it fails or is interrupted, an earlier fit's files stay together.
         from astroduty.report.page import render_report
 
-        page = render_report(fit, sources)
-    write_posterior(fit, folder / "posterior.nc")
+        page = render_report(fit, sources, predictive)
+    write_posterior(inner(fit), folder / "posterior.nc")
     fit.prior.save(folder / "prior.json")
     for ending in ("csv", *exports):
         write_table(sources, folder / f"sources.{ending}")

@@ -8,10 +8,12 @@ from numpy.typing import ArrayLike
 from astroduty.api.priors import Prior, continue_from, resolve_prior
 from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import LEVELS, positive, resolve_seed, whole
+from astroduty.common.faces import inner
 from astroduty.observations.dependence import Correlated, assess
 from astroduty.source.belief import Belief
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import check_applicable, for_state_of
+from astroduty.source.estimate import Estimate
 from astroduty.source.posterior import Posterior
 
 
@@ -59,20 +61,20 @@ def estimate(
     before, class_prior = resolve_prior(prior)
     numbers = {"n_obs": n_obs, "n_on": n_on, "dc": dc, "n_eff": n_eff}
     found, shape = read_numbers_or_data(data, numbers, reading)
-    counts = assess(
+    observed = assess(
         found,
         correlated,
-        known=class_prior._correlation if class_prior else None,
+        known=class_prior.correlation if class_prior else None,
         cadence=None if cadence is None else positive(cadence, "The cadence"),
     )
     if isinstance(prior, Posterior):
-        counts, shape = continue_from(prior, counts, shape)
+        observed, shape = continue_from(inner(prior), observed, shape)
     elif class_prior is not None:
-        class_prior = for_state_of(class_prior, counts)
-        before = Belief.before_data(class_prior._mixture)
-        check_applicable(class_prior, counts)
-    on, off = (values.reshape(shape) for values in counts.effective())
-    return Posterior(before.observe(on, off), before, counts, class_prior)
+        class_prior = for_state_of(class_prior, observed.counts)
+        before = Belief.before_data(class_prior.mixture)
+        check_applicable(class_prior, observed.counts)
+    on, off = (values.reshape(shape) for values in observed.counts.effective())
+    return Posterior(Estimate(before.observe(on, off), before, observed, class_prior))
 
 
 def bootstrap(

@@ -8,6 +8,7 @@ import typer
 
 from astroduty.api import sources
 from astroduty.cli import options, output
+from astroduty.common.arguments import resolve_seed
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
 from astroduty.report.tables import for_people, write_table
@@ -50,7 +51,7 @@ def bootstrap(
 
     Example: astroduty bootstrap curve.qdp --rule detected --inactive --out study
     """
-    levels = options.parse_levels(level)
+    levels, seed = options.parse_levels(level), resolve_seed(seed)
     if out:
         options.protect_inputs(inputs, *(out / name for name in _TABLES))
     with output.messages() as heard:
@@ -80,7 +81,7 @@ def bootstrap(
                     if study is None
                     else output.records(study.drop(columns=["source", "rule"], errors="ignore"))
                 )
-        output.print_json({"sources": rows, "resamples": resamples, "seed": result._seed}, heard)
+        output.print_json({"sources": rows, "resamples": resamples, "seed": seed}, heard)
         return
 
     described = ["mean", "std", *interval_columns(levels)]

@@ -9,10 +9,12 @@ import typer
 
 from astroduty.api import sources
 from astroduty.cli import options, output
+from astroduty.common.faces import inner
 from astroduty.common.messages import notice, some
 from astroduty.common.text import percent
 from astroduty.report.tables import for_people, interval_cells, write_table
-from astroduty.source.posterior import Posterior, insert_results
+from astroduty.source.estimate import insert_results
+from astroduty.source.posterior import Posterior
 
 
 @options.reads_data
@@ -94,7 +96,7 @@ def estimate(
     output.show(for_people(table))
     output.show_conditions(table)
     if predicted is not None:
-        state = posterior._counts.state
+        state = inner(posterior).counts.state
         output.say()
         output.say(
             f"Fraction of the next {predict} observations that will be {state} (equal-tailed)"
@@ -114,7 +116,7 @@ def estimate(
 
 
 def _suggest_limits(posterior: Posterior) -> None:
-    counts = posterior._counts
+    counts = inner(posterior).counts
     for dc, kind in ((0, "upper"), (1, "lower")):
         if np.any(counts.dc == dc):
             names = some(counts.names[counts.dc == dc])

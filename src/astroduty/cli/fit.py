@@ -19,14 +19,15 @@ from astroduty.cli.fit_output import (
     show_details,
     show_differences,
 )
-from astroduty.common.arguments import LEVELS, one_of, probability
+from astroduty.common.arguments import one_of, probability
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.messages import notice
 from astroduty.population.classes import compare_classes
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import write_table
-from astroduty.source.posterior import INTERVAL_KINDS, insert_results
+from astroduty.source.estimate import INTERVAL_KINDS, insert_results
 
 CHECKS_FAILED = 3
 
@@ -136,18 +137,30 @@ def fit(
         documents = []
         for name, result in fits.items():
             table = _source_table(result, levels, interval, threshold)
+            checks = (
+                result.predictive_checks(inner(result).prior.provenance.seed)
+                if predictive
+                else None
+            )
             if out:
                 options.protect_inputs(paths, *(out / folders[name] / file for file in FIT_FILES))
-                write_fit(result, out / folders[name], table, report=report, exports=exports)
+                write_fit(
+                    result,
+                    out / folders[name],
+                    table,
+                    report=report,
+                    exports=exports,
+                    predictive=checks,
+                )
                 notice(f"Wrote the results to {out / folders[name]}")
             if json:
                 documents.append(
                     class_document(result, table, levels)
-                    | requested_extras(result, levels, threshold, predictive)
+                    | requested_extras(result, levels, threshold, checks)
                 )
             else:
                 show_class(result, levels)
-                show_details(result, table, levels, threshold, predictive)
+                show_details(result, table, levels, threshold, checks)
         differences = compare_classes(fits, levels, seed) if len(fits) > 1 else None
     if differences is not None and out:
         write_table(differences, out / "comparisons.csv")
@@ -169,11 +182,10 @@ def fit(
 def _source_table(
     result: ClassFit, levels: tuple[float, ...], kind: str, above: float | None
 ) -> pd.DataFrame:
-    is_default = (levels, kind) == (LEVELS, "equal-tailed")  # The report's figures need that table.
-    table = result.sources if is_default else result._source_table(levels, kind)
+    table = inner(result).source_table(levels, kind)
     if above is None:
         return table
-    ranks = result.rank_sources(above, levels[0], result.prior.provenance["seed"])
+    ranks = result.rank_sources(above, levels[0], inner(result).prior.provenance.seed)
     return insert_results(table, levels, dict(ranks.drop(columns="source").items()))
 
 

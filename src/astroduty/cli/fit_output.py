@@ -7,7 +7,8 @@ import pandas as pd
 
 from astroduty.cli import output
 from astroduty.common.text import beta_text, level_text, percent
-from astroduty.population.diagnostics import checks_to_dict
+from astroduty.population.checks.predictive import PredictiveChecks
+from astroduty.population.inference.diagnostics import checks_to_dict
 from astroduty.population.result import ClassFit
 from astroduty.report import wording
 from astroduty.report.tables import for_people
@@ -51,16 +52,18 @@ def show_class(result: ClassFit, levels: Iterable[float]) -> None:
 
 
 def requested_extras(
-    result: ClassFit, levels: tuple[float, ...], above: float | None, predictive: bool
+    result: ClassFit,
+    levels: tuple[float, ...],
+    above: float | None,
+    predictive: PredictiveChecks | None,
 ) -> dict[str, Any]:
     extras: dict[str, Any] = {}
     if above is not None:
         fraction = result.fraction_above(above, levels).to_frame().T
         extras["fraction_above"] = {"dc": above, **output.records(fraction, levels)[0]}
     if predictive:
-        checks = result.predictive_checks(result.prior.provenance["seed"])
-        extras["predictive_checks"] = output.records(checks.statistics.reset_index())
-        extras["outliers"] = checks.outliers["source"].tolist()
+        extras["predictive_checks"] = output.records(predictive.statistics.reset_index())
+        extras["outliers"] = predictive.outliers["source"].tolist()
     return extras
 
 
@@ -69,7 +72,7 @@ def show_details(
     table: pd.DataFrame,
     levels: tuple[float, ...],
     above: float | None,
-    predictive: bool,
+    predictive: PredictiveChecks | None,
 ) -> None:
     extras = requested_extras(result, levels, above, predictive)
     shown = for_people(table.head(_SHOWN_SOURCES))

@@ -3,8 +3,8 @@
 Unless a listener captures them, warnings go through `warnings` and notices through `logging`.
 """
 
+import inspect
 import logging
-import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
@@ -69,8 +69,8 @@ def _emit(kind: str, text: str) -> None:
 
 
 def _depth_of_caller() -> int:
-    frame: FrameType | None = sys._getframe(1)
-    depth = 1
+    frame: FrameType | None = inspect.currentframe()
+    depth = 0
     while frame and frame.f_globals.get("__name__", "").startswith("astroduty."):
         frame, depth = frame.f_back, depth + 1
     return depth

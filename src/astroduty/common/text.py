@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections.abc import Container
 
 _CONTROL = re.compile("[\x00-\x1f\x7f-\x9f\u2028\u2029\u202a-\u202e\u2066-\u2069\ud800-\udfff]")
 _FORMULA = re.compile(r"'*[=+\-@\t\r]")
@@ -46,3 +47,10 @@ def count_text(count: float) -> str:
 
 def level_text(level: float) -> str:
     return f"{100 * level:.10g}%"
+
+
+def free_name(name: str, taken: Container[str]) -> str:
+    """The name for a column of the input: ``input_NAME`` if its own is taken."""
+    while name in taken:
+        name = f"input_{name}"
+    return name

@@ -9,7 +9,6 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.curves import States
 from astroduty.observations.weights import weighted_dc
 
@@ -27,9 +26,6 @@ class Counts:
     table: pd.DataFrame
     corrected: bool = False
     named: bool = True  # False when the names were made up from row numbers.
-    states: States | None = None
-    correlations: tuple[Correlation, ...] = ()  # One per source, where times are known.
-    cadence: float | None = None  # Days between observations, where the user gave it.
 
     @property
     def names(self) -> Array:

@@ -12,6 +12,7 @@ from astroduty.common.messages import notice, some, warn
 from astroduty.observations.correlation import Correlation, measure_correlation
 from astroduty.observations.counts import Counts, tally
 from astroduty.observations.curves import States
+from astroduty.observations.observed import Observed, Timing
 from astroduty.observations.serial import FALSE_ALARM_RATE, independence_p_value
 from astroduty.observations.weights import kish_size
 
@@ -30,7 +31,7 @@ def assess(
     known: Correlation | None = None,
     one_class: bool = False,
     cadence: float | None = None,
-) -> Counts:
+) -> Observed:
     """Make counts, with n_eff if `correlated`, and otherwise with a warning where it is needed.
 
     `known` is a class's correlation, which is used in place of a measured one.
@@ -38,7 +39,7 @@ def assess(
     if correlated not in (True, False, "own"):
         raise InputError(f"correlated must be True, False or 'own', not {correlated!r}.")
     if isinstance(data, Counts):
-        return _assess_counts(replace(data, cadence=cadence), bool(correlated), known)
+        return _assess_counts(data, bool(correlated), known, cadence)
     timed = data.timed
     if correlated and not timed.all():
         untimed = some(data.sources["source"][~timed])
@@ -67,7 +68,7 @@ def assess(
     else:
         _warn_of_neglect(data, kish, n_eff, dependent)
     held = tuple(correlations) if timed.all() else ()
-    return Counts(table, bool(correlated), states=data, correlations=held, cadence=cadence)
+    return Observed(Counts(table, bool(correlated)), Timing(data, held, cadence))
 
 
 def warn_if_unresolved(correlation: Correlation, cadence: float) -> None:
@@ -94,24 +95,29 @@ def _groups(states: States, own: bool, one_class: bool) -> list[Array]:
     return groups
 
 
-def _assess_counts(counts: Counts, correlated: bool, known: Correlation | None) -> Counts:
+def _assess_counts(
+    counts: Counts, correlated: bool, known: Correlation | None, cadence: float | None
+) -> Observed:
     has_n_eff = "n_eff" in counts.table
     if not correlated:
         if has_n_eff:
             warn("n_eff is given but not used: add --correlated (correlated=True) to use it.")
-        return counts
-    if known is not None and counts.cadence is not None:
-        warn_if_unresolved(known, counts.cadence)
+        return Observed(counts, Timing(cadence=cadence))
+    if known is not None and cadence is not None:
+        warn_if_unresolved(known, cadence)
         table = counts.table.copy()
         if not has_n_eff:
-            table.insert(3, "n_eff", [n / known.inflation(n, counts.cadence) for n in counts.n_obs])
-        return replace(counts, table=table, corrected=True, correlations=(known,) * len(table))
+            table.insert(3, "n_eff", [n / known.inflation(n, cadence) for n in counts.n_obs])
+        return Observed(
+            replace(counts, table=table, corrected=True),
+            Timing(None, (known,) * len(table), cadence),
+        )
     if not has_n_eff:
         raise InputError(
             "Counts with no times cannot be corrected for correlation. Give the light curves, or "
             "an n_eff column (--n-eff), or --cadence with a class prior that holds a correlation."
         )
-    return replace(counts, corrected=True)
+    return Observed(replace(counts, corrected=True), Timing(cadence=cadence))
 
 
 def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array) -> None:

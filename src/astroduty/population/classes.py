@@ -11,8 +11,10 @@ from astroduty.common.arguments import LEVELS, Array, generator
 from astroduty.common.batches import map_batches
 from astroduty.common.display import html_table
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.messages import some, warn
-from astroduty.population.result import ClassFit, quantile_table
+from astroduty.population.fit import quantile_table
+from astroduty.population.result import ClassFit
 from astroduty.source.mixture import Mixture
 
 _PAIRS = 20_000
@@ -80,13 +82,13 @@ def compare_classes(
         or not all(isinstance(f, ClassFit) for f in fits.values())
     ):
         raise InputError("compare_classes needs two or more fits, as {name: fit, ...}.")
-    if len({fit._counts.state for fit in fits.values()}) > 1:
+    if len({inner(fit).counts.state for fit in fits.values()}) > 1:
         raise InputError("Some of these fits are of the on state and some of the off state.")
-    rules = {fit.prior.provenance["rule"] for fit in fits.values()} - {None, "given"}
+    rules = {inner(fit).prior.provenance.rule for fit in fits.values()} - {None, "given"}
     if len(rules) > 1:
-        warn(f"These classes were counted by different rules ({some(sorted(rules))}).")
+        warn(f"These classes were counted by different rules ({some(sorted(map(str, rules)))}).")
     rng = generator(seed)
-    moments = {name: _moments(fit._draws.pick(_PAIRS, rng)) for name, fit in fits.items()}
+    moments = {name: _moments(inner(fit).draws.pick(_PAIRS, rng)) for name, fit in fits.items()}
     tables = []
     for first, second in combinations(fits, 2):
         gaps = {key: moments[first][key] - moments[second][key] for key in moments[first]}

@@ -12,24 +12,26 @@ from astroduty.common.errors import FitError, InputError
 from astroduty.common.messages import notice, plural, some, warn
 from astroduty.common.version import __version__
 from astroduty.observations.counts import CONDITIONS, Counts
+from astroduty.observations.observed import Observed
 from astroduty.observations.rules import canonical_rule
-from astroduty.population import recipe
-from astroduty.population.diagnostics import (
+from astroduty.population.fit import Fit
+from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.inference import recipe
+from astroduty.population.inference.diagnostics import (
     PROBABILITIES,
     Checks,
     checks_to_dict,
     diagnose,
     grid_failures,
 )
-from astroduty.population.draws import CHAINS, Draws
-from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.likelihood import Likelihood
-from astroduty.population.quadrature import integrate
-from astroduty.population.result import ClassFit
+from astroduty.population.inference.draws import CHAINS, Draws
+from astroduty.population.inference.likelihood import Likelihood
+from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.surface import Surface
 from astroduty.population.shrinkage import members, shrink
-from astroduty.population.surface import Surface
-from astroduty.source.class_prior import ClassPrior
+from astroduty.source.class_prior import FittedPrior
 from astroduty.source.mixture import Mixture
+from astroduty.source.provenance import Provenance
 
 METHODS = ("nuts", "exact", "paper")
 PAPER_THRESHOLD = 50
@@ -61,16 +63,17 @@ class Settings:
             raise InputError("The method 'paper' has no hyperprior. Use 'nuts' or 'exact'.")
 
 
-def fit_counts(counts: Counts, settings: Settings, label: str | None = None) -> ClassFit:
+def fit_counts(observed: Observed, settings: Settings, label: str | None = None) -> Fit:
+    counts = observed.counts
     on, off = counts.effective()
     _check_class(counts, on + off)
     rng = np.random.default_rng(settings.seed)
     facts: dict[str, Any] = {"concentration_is_lower_limit": False}
     if settings.method == "paper":
-        observed = counts.dc[counts.n_obs > 0]
-        a, b = recipe.fit_beta(observed)
-        facts["estimator"] = "moments" if recipe.needs_moments(observed) else "maximum likelihood"
-        if recipe.needs_moments(observed):
+        dc = counts.dc[counts.n_obs > 0]
+        a, b = recipe.fit_beta(dc)
+        facts["estimator"] = "moments" if recipe.needs_moments(dc) else "maximum likelihood"
+        if recipe.needs_moments(dc):
             warn(
                 "A DC of exactly 0 or 1 rules out maximum likelihood: the Beta is "
                 "fitted by moments."
@@ -78,7 +81,7 @@ def fit_counts(counts: Counts, settings: Settings, label: str | None = None) -> 
         notice(
             "The paper's recipe counts sampling noise as real scatter, so its prior is too wide."
         )
-        surface, checks = recipe.sampling_surface(observed, a, b), Checks()
+        surface, checks = recipe.sampling_surface(dc, a, b), Checks()
         mixture = Mixture.single(a, b)
         belief = members(mixture, on, off)
     else:
@@ -100,14 +103,13 @@ def fit_counts(counts: Counts, settings: Settings, label: str | None = None) -> 
     for failure in checks.failures:
         warn(f"Check failed: {failure}")
 
-    shared = counts.correlations and all(c is counts.correlations[0] for c in counts.correlations)
-    prior = ClassPrior(
-        _provenance(counts, settings, label, checks) | facts,
+    prior = FittedPrior(
+        Provenance.from_dict(_provenance(counts, settings, label, checks) | facts),
         mixture,
-        counts.correlations[0] if shared else None,
+        observed.timing.shared_correlation,
         counts.names.tolist() if counts.named else [],
     )
-    return ClassFit(counts, prior, checks, surface, draws, belief, settings.hyperprior)
+    return Fit(observed, prior, checks, surface, draws, belief, settings.hyperprior)
 
 
 def _check_class(counts: Counts, total: Array) -> None:
@@ -197,7 +199,7 @@ def _sample_and_check(
     settings: Settings,
     rng: np.random.Generator,
 ) -> tuple[Draws, Checks]:
-    from astroduty.population.sampler import sample
+    from astroduty.population.inference.sampler import sample
 
     def attempt(target_accept: float, n_draws: int) -> tuple[Draws, Checks]:
         draws = sample(

@@ -3,7 +3,7 @@
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.population.surface import Surface
+from astroduty.population.inference.surface import Surface
 from astroduty.source.belief import Belief
 from astroduty.source.mixture import Mixture
 

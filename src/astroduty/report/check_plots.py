@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 from scipy import special
 
 from astroduty.common.arguments import LEVELS, one_of
-from astroduty.population.predictive import PredictiveChecks
+from astroduty.common.faces import inner
+from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
 from astroduty.report.style import BLACK, BLUE, GREEN, GREY, ORANGE, RED, SKY, legend, prepare
 
@@ -14,7 +15,7 @@ _CHAIN_STYLES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (BLACK, ":"))
 
 def hyperparameters(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     """Draws of the class's mean and concentration, over the quadrature's credible regions."""
-    ax, draws = prepare(ax), fit._draws
+    ax, draws = prepare(ax), inner(fit).draws
     mean, size = 100 * draws.parameters["mean"], draws.parameters["concentration"]
     ax.plot(
         mean.ravel(), size.ravel(), ".", color=SKY, markersize=2, rasterized=True, label="draws"
@@ -26,7 +27,7 @@ def hyperparameters(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     source = "normal errors" if fit.method == "paper" else "quadrature"
     for level in LEVELS:
         radius = np.sqrt(-2 * np.log1p(-level))
-        logit_mean, log_size = fit._surface(radius * np.cos(angle), radius * np.sin(angle))
+        logit_mean, log_size = inner(fit).surface(radius * np.cos(angle), radius * np.sin(angle))
         label = f"{source}: 68, 95, 99.7 %" * (level == LEVELS[0])
         ax.plot(
             100 * special.expit(logit_mean), np.exp(log_size), color=BLACK, linewidth=1, label=label
@@ -49,7 +50,7 @@ def trace(fit: ClassFit, variable: str = "log_concentration", *, ax: Axes | None
     """Each chain's draws of a variable, in order."""
     ax, chains = (
         prepare(ax),
-        fit._draws.parameters[one_of(variable, fit._draws.parameters, "The variable")],
+        inner(fit).draws.parameters[one_of(variable, inner(fit).draws.parameters, "The variable")],
     )
     for number, (values, (colour, _)) in enumerate(zip(chains, _CHAIN_STYLES, strict=True)):
         ax.plot(number * len(values) + np.arange(len(values)), values, color=colour, linewidth=0.4)
@@ -61,7 +62,7 @@ def ranks(fit: ClassFit, variable: str = "log_concentration", *, ax: Axes | None
     """Each chain's ranks among all the draws. Chains that agree give flat lines."""
     ax, chains = (
         prepare(ax),
-        fit._draws.parameters[one_of(variable, fit._draws.parameters, "The variable")],
+        inner(fit).draws.parameters[one_of(variable, inner(fit).draws.parameters, "The variable")],
     )
     order = np.argsort(np.argsort(chains, axis=None)).reshape(chains.shape) / chains.size
     for number, (values, (colour, style)) in enumerate(zip(order, _CHAIN_STYLES, strict=True), 1):
@@ -97,7 +98,7 @@ def predictive_check(
         ax.plot(pit, even - pit, color=BLACK, label="observed")
         ax.set(xlabel="Leave-one-out PIT", ylabel="CDF minus uniform")
     else:
-        values = checks._replicated[name]
+        values = inner(checks)[name]
         bins: int | list[float] = 30
         if not np.any(values % 1):  # A number of sources.
             step = max(1, np.ptp(values) // 30)

@@ -5,7 +5,8 @@ from matplotlib.axes import Axes
 
 from astroduty.common.arguments import whole
 from astroduty.common.errors import InputError
-from astroduty.population.replicates import replicate, whole_counts
+from astroduty.common.faces import inner
+from astroduty.population.checks.replicates import replicate, whole_counts
 from astroduty.population.result import ClassFit
 from astroduty.report.source_plots import density_curve
 from astroduty.report.style import (
@@ -27,7 +28,7 @@ _MOST_POINTS = 20_000
 def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     """The class's true duty cycles over the observed ones, which sampling noise spreads wider."""
     ax, rng = prepare(ax), np.random.default_rng(0)
-    counts, mixture = fit._counts, fit.prior._mixture
+    counts, mixture = inner(fit).counts, inner(fit.prior).mixture
     dc = counts.dc[counts.n_obs > 0]
     high = min(1.0, 1.05 * max(dc.max(), mixture.quantile(0.995)[0]))
     step = high / np.clip(round(len(dc) ** 0.5), 8, 40)
@@ -43,7 +44,7 @@ def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     )
     tallest = ax.get_ylim()[1]
 
-    picked = fit._draws.pick(400, rng)
+    picked = inner(fit).draws.pick(400, rng)
     if not counts.corrected:
         n_obs = rng.permutation(whole_counts(*counts.effective())[1][counts.n_obs > 0])[:2000]
         noisy = replicate(picked["a"], picked["b"], n_obs, rng) / n_obs
@@ -88,8 +89,10 @@ def shrinkage(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
         ax.scatter(raw, shrunk, size, color=BLUE, linewidths=0, rasterized=many)
     ends = [min(raw.min(), shrunk.min()), max(raw.max(), shrunk.max())]
     ax.plot(ends, ends, color=BLACK, linestyle="--", linewidth=1, label="no shrinkage")
-    ax.axhline(100 * fit.prior._mixture.mean()[0], color=ORANGE, linestyle=":", label="class mean")
-    label = dc_label(fit._counts).lower()
+    ax.axhline(
+        100 * inner(fit.prior).mixture.mean()[0], color=ORANGE, linestyle=":", label="class mean"
+    )
+    label = dc_label(inner(fit).counts).lower()
     ax.set(xlabel=f"Observed {label}", ylabel=f"Shrunk {label}")
     ax.legend(frameon=False, fontsize="small", loc="upper left")
     return ax
@@ -113,14 +116,14 @@ def forest(fit: ClassFit, *, most: int = 24, ax: Axes | None = None) -> Axes:
     ax.plot(100 * table["mean"], rows, "o", color=BLUE, markersize=5, label="shrunk (68 and 95 %)")
     ax.plot(100 * table["dc"], rows, "x", color=BLACK, markersize=4, label="observed")
     ax.set_yticks(rows, [literal(name, 24) for name in table["source"]], fontsize="x-small")
-    ax.set(xlabel=dc_label(fit._counts), ylim=(-1, len(table)))
+    ax.set(xlabel=dc_label(inner(fit).counts), ylim=(-1, len(table)))
     legend(ax, headroom=0.08, columns=2)
     return ax
 
 
 def autocorrelation(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     """The autocorrelation of the states against the lag, for a class fitted to light curves."""
-    correlation = fit.prior._correlation
+    correlation = inner(fit.prior).correlation
     if correlation is None or not correlation.lags:
         raise InputError(
             "This fit has no correlation: it had no times, or its states are independent."

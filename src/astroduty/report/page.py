@@ -10,8 +10,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from astroduty.common.arguments import LEVELS
+from astroduty.common.faces import inner
 from astroduty.common.messages import listen
 from astroduty.common.text import beta_text
+from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
 from astroduty.report import check_plots, class_plots, wording
 from astroduty.report.style import FIGURE_SIZE, data_uri
@@ -22,19 +24,22 @@ _MOST_FOR_POOLING = 20_000
 _SMALL_FIGURE = (3.7, 2.7)
 
 
-def render_report(fit: ClassFit, sources: pd.DataFrame) -> str:
+def render_report(
+    fit: ClassFit, sources: pd.DataFrame, checks: PredictiveChecks | None = None
+) -> str:
     # Users' matplotlibrc might turn on LaTeX, which would interpret the sources' names.
     with listen(capture=True) as heard, matplotlib.rc_context({"text.usetex": False}):
-        seed = fit.prior.provenance["seed"]
-        checks = fit.predictive_checks(seed)
+        made = inner(fit).prior.provenance
+        seed = made.seed
+        checks = checks or fit.predictive_checks(seed)
         can_pool = fit.method != "paper" and fit.n_sources <= _MOST_FOR_POOLING
         pooling = wording.figures_table(fit.compare_pooling(seed).round(2)) if can_pool else None
-        correlation = fit.prior._correlation
+        correlation = inner(fit.prior).correlation
         content = {
             "fit": fit,
-            "name": fit.prior.provenance["class"],
+            "name": made.source_class,
             "beta": beta_text(fit.prior.a, fit.prior.b),
-            "inactive": fit.prior.provenance["counted"] == "off",
+            "inactive": made.counted == "off",
             "parameters": wording.parameter_table(fit, LEVELS),
             "figures": [
                 _figure(
@@ -88,7 +93,9 @@ def render_report(fit: ClassFit, sources: pd.DataFrame) -> str:
         (Path(__file__).parent / "report.html.jinja").read_text("utf-8")
     )
     return template.render(
-        content, warnings=[*fit.warnings, *heard.warnings], notices=[*fit._notices, *heard.notices]
+        content,
+        warnings=[*fit.warnings, *heard.warnings],
+        notices=[*inner(fit).notices, *heard.notices],
     )
 
 

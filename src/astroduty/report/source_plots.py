@@ -9,6 +9,7 @@ from matplotlib.figure import Figure
 
 from astroduty.common.arguments import LEVELS, Array
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.observations.curves import LightCurves, States
 from astroduty.report.style import (
     BLACK,
@@ -37,10 +38,12 @@ def density_curve(mixture: Mixture, low: float, high: float) -> tuple[Array, Arr
 
 def posterior(result: Posterior, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """One source's prior and posterior, with its 68.27 % interval and its observed duty cycle."""
-    ax, counts = prepare(ax), result._counts
+    ax, counts = prepare(ax), inner(result).counts
     row = position_of(source, counts.names)
-    after = result._belief.mixture(np.array([row]))
-    before = result._before.mixture(np.array([row if result._before.on.size > 1 else 0]))
+    after = inner(result).belief.mixture(np.array([row]))
+    before = inner(result).before.mixture(
+        np.array([row if inner(result).before.on.size > 1 else 0])
+    )
     low, high = after.quantile(1e-4)[0], after.quantile(1 - 1e-4)[0]
     low, high = max(0, 2 * low - high), min(1, max(2 * high - low, high + 1e-9))
     ax.plot(*density_curve(before, low, high), color=GREY, linestyle="--", label="prior")
@@ -60,9 +63,9 @@ def posterior(result: Posterior, source: int | str = 0, *, ax: Axes | None = Non
 
 def bootstrap(result: Bootstrap, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """The bootstrap distribution under the posterior: the paper's Fig. 1."""
-    ax, counts = prepare(ax), result.posterior._counts
+    ax, counts = prepare(ax), inner(result.posterior).counts
     row = position_of(source, counts.names)
-    mixture, draws = result.posterior._belief.mixture(np.array([row])), result.draws(row)
+    mixture, draws = inner(result.posterior).belief.mixture(np.array([row])), result.draws(row)
     low, high = mixture.quantile(1e-4)[0], mixture.quantile(1 - 1e-4)[0]
     if counts.n_obs[row]:
         values = np.unique(draws)
@@ -93,14 +96,14 @@ def sample_size(result: Bootstrap, source: int | str = 0, *, ax: Axes | None = N
 
     For counts alone, or under 30 observations, it shows the extrapolation from the whole sample.
     """
-    ax, counts = prepare(ax), result.posterior._counts
+    ax, counts = prepare(ax), inner(result.posterior).counts
     row = position_of(source, counts.names)
     name, summary = counts.names[row], result.sources.iloc[row]
     study = result.sample_sizes[result.sample_sizes["source"] == name]
     extrapolated = len(study) < 3
     if extrapolated:
         study = result.extrapolation[result.extrapolation["source"] == name]
-    mixture, draws = result.posterior._belief.mixture(np.array([row])), result.draws(row)
+    mixture, draws = inner(result.posterior).belief.mixture(np.array([row])), result.draws(row)
     for level, shade, style in zip(LEVELS, _SHADES, ("-", "--", ":"), strict=True):
         tails, first = [(1 - level) / 2, (1 + level) / 2], level == LEVELS[0]
         low, high = 100 * np.quantile(draws, tails)

@@ -5,10 +5,11 @@ from collections.abc import Iterable
 import numpy as np
 import pandas as pd
 
+from astroduty.common.faces import inner
 from astroduty.common.messages import listen
 from astroduty.common.text import level_text, percent
 from astroduty.observations.dependence import assess
-from astroduty.population.diagnostics import Checks
+from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.result import ClassFit
 
 _LABELS = {"mean": "Class mean (%)", "concentration": "Concentration a + b", "a": "a", "b": "b"}
@@ -83,12 +84,13 @@ def figures_table(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def correlation_sentence(fit: ClassFit) -> str:
-    counts, correlation = fit._counts, fit.prior._correlation
+    counts, correlation = inner(fit).counts, inner(fit.prior).correlation
+    states = inner(fit).observed.timing.states
     if counts.corrected:
         corrected = counts
-    elif counts.states is not None and correlation is not None:
+    elif states is not None and correlation is not None:
         with listen(capture=True):
-            corrected = assess(counts.states, True, known=correlation)
+            corrected = assess(states, True, known=correlation).counts
     else:
         return "Observations are taken to be independent. With no times, that cannot be tested."
     worth = np.add(*corrected.effective())
@@ -140,7 +142,7 @@ def methods_paragraph(fit: ClassFit) -> str:
             "averaged over it."
         )
     if fit.method == "nuts":
-        chains, draws = fit._draws.parameters["a"].shape
+        chains, draws = inner(fit).draws.parameters["a"].shape
         sentences.append(
             f"The class parameters are from {chains} NUTS chains of {draws:,} draws, checked "
             "against that quadrature."

@@ -9,9 +9,12 @@ import pandas as pd
 from astroduty.common.arguments import LEVELS, Array, as_levels
 from astroduty.common.display import html_table
 from astroduty.common.errors import InputError
+from astroduty.common.faces import inner
 from astroduty.common.messages import notice, some, warn
 from astroduty.observations.counts import Counts
-from astroduty.source.posterior import Posterior, source_table
+from astroduty.observations.observed import Observed
+from astroduty.source.estimate import source_table
+from astroduty.source.posterior import Posterior
 from astroduty.source.prediction import interval_columns, interval_tails
 from astroduty.source.resampling import Units, block_labels
 
@@ -69,10 +72,10 @@ class Bootstrap:
         levels: float | Iterable[float] = LEVELS,
         seed: int = 0,
     ) -> None:
-        counts = posterior._counts
+        counts = inner(posterior).counts
         self.posterior = posterior
         self._resamples, self._seed, self._levels = resamples, seed, as_levels(levels)
-        self._samples, block_days = _samples(counts)
+        self._samples, block_days = _samples(inner(posterior).observed)
 
         targets = interval_tails(self._levels)
         rows, studies, extrapolations = [], [], []
@@ -102,7 +105,7 @@ class Bootstrap:
 
     def draws(self, source: int | str = 0) -> Array:
         """The resampled duty cycles of one source, given by position or by name."""
-        return self._draws(position_of(source, self.posterior._counts.names))
+        return self._draws(position_of(source, inner(self.posterior).counts.names))
 
     def _draws(self, row: int) -> Array:
         # Drawn again from the seed when needed, so memory does not grow as sources × resamples.
@@ -138,8 +141,9 @@ def position_of(source: int | str, names: Array) -> int:
     raise InputError(f"There is no source {source!r}. The sources are {some(names)}.")
 
 
-def _samples(counts: Counts) -> tuple[list[_Sample], Array]:
-    states, block_days = counts.states, np.zeros(len(counts.table))
+def _samples(observed: Observed) -> tuple[list[_Sample], Array]:
+    counts, timing = observed.counts, observed.timing
+    states, block_days = timing.states, np.zeros(len(counts.table))
     if states is None:
         notice(
             "Counts hold no single observations, so they are resampled as equal exposures. "
@@ -154,7 +158,7 @@ def _samples(counts: Counts) -> tuple[list[_Sample], Array]:
     for row, dc in enumerate(dcs):
         points, blocks = slice(*states.bounds[row : row + 2]), None
         if counts.corrected:
-            blocks, block_days[row] = block_labels(states.time[points], counts.correlations[row])
+            blocks, block_days[row] = block_labels(states.time[points], timing.correlations[row])
         units = Units(active[points], states.weight[points])
         samples.append(_Sample(len(units), dc, units, blocks))
     return samples, block_days

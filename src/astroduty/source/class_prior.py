@@ -9,6 +9,7 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
 from astroduty.common.display import html_facts
+from astroduty.common.faces import Face
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.messages import notice, some, warn
 from astroduty.common.text import beta_text
@@ -17,6 +18,7 @@ from astroduty.observations.counts import Counts
 from astroduty.observations.rules import canonical_rule
 from astroduty.source.beta import log_evidence
 from astroduty.source.mixture import Mixture
+from astroduty.source.provenance import Provenance
 
 PRIOR_FORMAT = "astroduty-prior"
 PRIOR_FORMAT_VERSION = 1
@@ -25,8 +27,25 @@ PRIOR_FORMAT_VERSION = 1
 _CONFLICT_ODDS = 100.0
 
 
-@dataclass(frozen=True, eq=False, repr=False)
-class ClassPrior:
+@dataclass(frozen=True, eq=False)
+class FittedPrior:
+    """The value behind a ClassPrior."""
+
+    provenance: Provenance
+    mixture: Mixture
+    correlation: Correlation | None = None
+    members: list[str] = field(default_factory=list)
+
+    @property
+    def a(self) -> float:
+        return float(self.mixture.matched().a[0, 0])
+
+    @property
+    def b(self) -> float:
+        return float(self.mixture.matched().b[0, 0])
+
+
+class ClassPrior(Face[FittedPrior]):
     """What a class says about the duty cycle of a new member.
 
     Get one from ``fit.prior`` or :func:`~astroduty.load_prior`, and pass it as ``prior=``.
@@ -38,72 +57,74 @@ class ClassPrior:
         How it was made: the method, the number of sources, the rule, the checks and so on.
     """
 
-    provenance: dict[str, Any]
-    _mixture: Mixture
-    _correlation: Correlation | None = None
-    _members: list[str] = field(default_factory=list)
+    def __init__(self, value: FittedPrior) -> None:
+        super().__init__(value)
+        self.provenance: dict[str, Any] = value.provenance.to_dict()
+
+    def _current(self) -> FittedPrior:
+        # Users may add to the provenance before they save the prior.
+        if self.provenance == self._value.provenance.to_dict():
+            return self._value
+        return replace(self._value, provenance=Provenance.from_dict(self.provenance))
 
     @property
     def a(self) -> float:
         """With `b`, the one Beta to quote. It has the mixture's mean and variance."""
-        return float(self._mixture.matched().a[0, 0])
+        return self._value.a
 
     @property
     def b(self) -> float:
         """See `a`."""
-        return float(self._mixture.matched().b[0, 0])
+        return self._value.b
 
     def save(self, path: PathLike) -> None:
         """Write the prior as JSON."""
-        write_text(path, prior_to_json(self))
+        write_text(path, prior_to_json(self._current()))
 
     def __repr__(self) -> str:
-        return f"<ClassPrior: {describe_prior(self)}>"
+        return f"<ClassPrior: {describe_prior(self._current())}>"
 
     def _repr_html_(self) -> str:
         shown = {k: v for k, v in self.provenance.items() if isinstance(v, str | int | float)}
         return html_facts(f"Class prior, about {beta_text(self.a, self.b)}", shown)
 
 
-def prior_to_json(prior: ClassPrior) -> str:
-    mixture = prior._mixture
+def prior_to_json(prior: FittedPrior) -> str:
+    mixture = prior.mixture
     document = {
         "format": PRIOR_FORMAT,
         "format_version": PRIOR_FORMAT_VERSION,
         "a": prior.a,
         "b": prior.b,
-        "provenance": prior.provenance,
-        "correlation": asdict(prior._correlation) if prior._correlation else None,
+        "provenance": prior.provenance.to_dict(),
+        "correlation": asdict(prior.correlation) if prior.correlation else None,
         "components": {name: getattr(mixture, name)[0].tolist() for name in ("a", "b", "weight")},
-        "members": prior._members,
+        "members": prior.members,
     }
     lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
 
 
-def describe_prior(prior: ClassPrior) -> str:
+def describe_prior(prior: FittedPrior) -> str:
     """One line with everything that a duty cycle depends on."""
-    wording = {
-        "class": "class {}",
-        "n_sources": "{} sources",
-        "catalogue": "{}",
-        "instrument": "{}",
-        "rule": "rule {}",
-        "bin_days": "bins of {} d",
-    }
-    facts = [
-        text.format(prior.provenance[k])
-        for k, text in wording.items()
-        if prior.provenance.get(k) not in (None, "given")
-    ]
-    if prior.provenance.get("counted") == "off":
+    made = prior.provenance
+    wording = (
+        ("class {}", made.source_class),
+        ("{} sources", made.n_sources),
+        ("{}", made.catalogue),
+        ("{}", made.instrument),
+        ("rule {}", made.rule),
+        ("bins of {} d", made.bin_days),
+    )
+    facts = [text.format(value) for text, value in wording if value not in (None, "given")]
+    if made.counted == "off":
         facts.append("inactivity")
     return ", ".join([f"about {beta_text(prior.a, prior.b)}", *facts])
 
 
-def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
+def for_state_of(prior: FittedPrior, counts: Counts) -> FittedPrior:
     """Mirror the prior if it is for the time spent on and the counts are of off, or the reverse."""
-    if counts.state == (prior.provenance.get("counted") or "on"):
+    if counts.state == (prior.provenance.counted or "on"):
         return prior
     if counts.values_of("counted"):
         notice(f"The prior is mirrored, to match these counts of the {counts.state} state.")
@@ -112,19 +133,21 @@ def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
             "The prior is of the time spent off, so it is mirrored to match these counts of the on "
             "state. If they are counts of the off state, add --inactive."
         )
-    mixture = prior._mixture.mirrored()
-    return replace(prior, provenance=prior.provenance | {"counted": counts.state}, _mixture=mixture)
+    mixture = prior.mixture.mirrored()
+    return replace(
+        prior, provenance=replace(prior.provenance, counted=counts.state), mixture=mixture
+    )
 
 
-def check_applicable(prior: ClassPrior, counts: Counts) -> None:
+def check_applicable(prior: FittedPrior, counts: Counts) -> None:
     """Say what the prior stands for, and warn where these sources do not match it."""
     notice(f"Class prior: {describe_prior(prior)}.")
-    if prior.provenance.get("checks", {}).get("passed") is False:
+    if prior.provenance.checks.get("passed") is False:
         warn("This prior comes from a fit that failed its checks.")
-    if prior.provenance.get("beta_describes_class") is False:
+    if prior.provenance.beta_describes_class is False:
         notice("A Beta describes this class only roughly: it fails a predictive check.")
     if counts.named:
-        members = {_plain_name(name) for name in prior._members}
+        members = {_plain_name(name) for name in prior.members}
         repeats = [name for name in counts.names if _plain_name(name) in members]
         if repeats:
             warn(
@@ -132,7 +155,7 @@ def check_applicable(prior: ClassPrior, counts: Counts) -> None:
                 "observations, their data count twice; use the fit's own source table instead."
             )
     check_conditions(prior, counts)
-    conflict = _log_odds_against(prior._mixture, *counts.effective()) > np.log(_CONFLICT_ODDS)
+    conflict = _log_odds_against(prior.mixture, *counts.effective()) > np.log(_CONFLICT_ODDS)
     if conflict.any():
         warn(
             f"{some(counts.names[conflict])}: the counts are very unlikely for a member of this "
@@ -140,14 +163,14 @@ def check_applicable(prior: ClassPrior, counts: Counts) -> None:
         )
 
 
-def check_conditions(prior: ClassPrior, counts: Counts) -> None:
+def check_conditions(prior: FittedPrior, counts: Counts) -> None:
     """Warn if the counts were not made the way that the class's were."""
     for column, words in (
         ("rule", "rule"),
         ("instrument", "instrument"),
         ("bin_days", "bin length"),
     ):
-        fitted = prior.provenance.get(column)
+        fitted = getattr(prior.provenance, column)
         others = [value for value in counts.values_of(column) if _differs(value, fitted)]
         if others:
             warn(

@@ -10,7 +10,7 @@ from astroduty.common.arguments import LEVELS, Array, as_levels, probability
 from astroduty.common.batches import batches
 from astroduty.common.display import html_table
 from astroduty.common.messages import warn
-from astroduty.observations.counts import Counts
+from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief, plain
 from astroduty.source.beta import beta_binomial_pmf, log_rising
 from astroduty.source.mixture import Mixture
@@ -29,11 +29,11 @@ class Prediction:
         The number of observations predicted.
     """
 
-    def __init__(self, belief: Belief, counts: Counts, n_future: int) -> None:
+    def __init__(self, belief: Belief, observed: Observed, n_future: int) -> None:
         self.n_future = n_future
         self._belief = belief
-        self._names = counts.names
-        self._outlook = [x.reshape(belief.shape) for x in _outlook(counts, n_future)]
+        self._names = observed.counts.names
+        self._outlook = [x.reshape(belief.shape) for x in _outlook(observed, n_future)]
 
     def _each(self, summary: Callable[[Mixture], Array], cost: int = 1) -> Array:
         def work(posterior: Mixture, *outlook: Array) -> Array:
@@ -154,30 +154,32 @@ def future_mixture(
     return Mixture(on * size, off * size, posterior.weight)
 
 
-def _outlook(counts: Counts, n_future: int) -> tuple[Array, Array, Array, Array]:
+def _outlook(observed: Observed, n_future: int) -> tuple[Array, Array, Array, Array]:
     """Per source, the arguments of `future_mixture` for observations at its own cadence."""
+    counts, timing = observed.counts, observed.timing
     size, link = np.full(len(counts.table), float(n_future)), np.zeros(len(counts.table))
     past_size, past_dc = np.add(*counts.effective()), np.nan_to_num(counts.dc)
-    if counts.corrected and not counts.correlations:
+    if counts.corrected and not timing.correlations:
         warn(
             "With no times, the prediction takes future observations to be worth n_eff / n_obs "
             "each, like the past ones. Long memory makes them worth less."
         )
         worth = np.divide(past_size, counts.n_obs, out=np.ones_like(size), where=counts.n_obs > 0)
         size = np.maximum(size * worth, 1)
-    for row, correlation in enumerate(counts.correlations if counts.corrected else ()):
+    for row, correlation in enumerate(timing.correlations if counts.corrected else ()):
         if correlation.weights:
-            time, weight = _past(counts, row)
+            time, weight = _past(observed, row)
             # Repeating the source's own gaps keeps its seasons and its clusters.
-            gaps = [counts.cadence] if counts.cadence else np.diff(time)
+            gaps = [timing.cadence] if timing.cadence else np.diff(time)
             ahead = np.cumsum(np.resize(gaps if len(gaps) else correlation.lags[:1], n_future))
             size[row], link[row] = correlation.outlook(time, weight, ahead)
     return size, link, past_size, past_dc
 
 
-def _past(counts: Counts, row: int) -> tuple[Array, Array]:
-    if counts.states is None:
+def _past(observed: Observed, row: int) -> tuple[Array, Array]:
+    counts, timing = observed.counts, observed.timing
+    if timing.states is None:
         n_obs = min(round(counts.n_obs[row]), MOST_FUTURE_OBSERVATIONS)
-        return np.arange(n_obs) * (counts.cadence or 1.0), np.ones(n_obs)
-    points = slice(*counts.states.bounds[row : row + 2])
-    return counts.states.time[points], counts.states.weight[points]
+        return np.arange(n_obs) * (timing.cadence or 1.0), np.ones(n_obs)
+    points = slice(*timing.states.bounds[row : row + 2])
+    return timing.states.time[points], timing.states.weight[points]

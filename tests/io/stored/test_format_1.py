@@ -13,7 +13,7 @@ from simulated import typical_class
 
 import astroduty as ad
 from astroduty.common import files
-from astroduty.population import compat
+from astroduty.population.inference import compat
 
 FORMAT_1 = Path(__file__).parents[2] / "fixtures" / "format-1"
 

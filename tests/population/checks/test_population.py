@@ -4,7 +4,9 @@ from scipy import stats
 from simulated import counts_table, typical_class
 
 import astroduty as ad
-from astroduty.population import calibration, compat, pooling
+from astroduty.common.faces import inner
+from astroduty.population.checks import calibration, pooling
+from astroduty.population.inference import compat
 
 
 def fit_to(dc, n_obs=60, seed=0):
@@ -89,7 +91,7 @@ def test_predictive_groups_work_in_arviz(method):
 def test_loo_matches_exact_refits(method):
     counts = typical_class(12)
     fit = ad.fit_class(counts, method=method, seed=1)
-    on, off = fit._counts.effective()
+    on, off = inner(fit).counts.effective()
     refits = sum(pooling.refit_density(on, off, row, ad.Hyperprior()) for row in range(12))
     in_sample = ad.estimate(n_obs=0, prior=fit.prior)
     optimistic = sum(

@@ -6,7 +6,7 @@ from simulated import counts_table
 
 import astroduty as ad
 from astroduty.population.hyperprior import log_hyperprior
-from astroduty.population.likelihood import Likelihood, WeightedCounts
+from astroduty.population.inference.likelihood import Likelihood, WeightedCounts
 from astroduty.source.beta import log_rising
 
 ON, OFF = np.array([0, 3.9, 12, 40]), np.array([20, 6.1, 0, 39960])

@@ -12,12 +12,14 @@ from astroduty.common.files import PathLike, replacing
 from astroduty.common.text import printable
 from astroduty.io.stored.priors import check_version, parse_prior
 from astroduty.observations.counts import Counts
-from astroduty.population.diagnostics import checks_from_dict
-from astroduty.population.draws import Draws, arviz_groups
+from astroduty.observations.observed import Observed
+from astroduty.population.fit import Fit
 from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.inference.diagnostics import checks_from_dict
+from astroduty.population.inference.draws import Draws, arviz_groups
+from astroduty.population.inference.surface import Surface
 from astroduty.population.result import ClassFit
 from astroduty.population.shrinkage import members
-from astroduty.population.surface import Surface
 from astroduty.source.class_prior import prior_to_json
 from astroduty.source.mixture import Mixture
 
@@ -31,23 +33,23 @@ _SURFACE = {
 }
 
 
-def write_posterior(fit: ClassFit, path: Path) -> None:
+def write_posterior(fit: Fit, path: Path) -> None:
     import xarray as xr
 
-    belief, table, hyperprior = fit.posterior._belief, fit._counts.table, fit._hyperprior
+    belief, table, hyperprior = fit.belief, fit.counts.table, fit.hyperprior
     is_storable = hyperprior is not None and hyperprior.log_density is None
     details = {
         "columns": list(table.columns),
-        "named": fit._counts.named,
+        "named": fit.counts.named,
         "single_beta": belief.single_beta,
         "hyperprior": {"mean": hyperprior.mean, "spread": hyperprior.spread}
         if hyperprior and is_storable
         else None,
         "warnings": fit.warnings,
-        "notices": fit._notices,
+        "notices": fit.notices,
     }
     variables: dict[str, Any] = {
-        name: (dims, getattr(fit._surface, name)) for name, dims in _SURFACE.items()
+        name: (dims, getattr(fit.surface, name)) for name, dims in _SURFACE.items()
     }
     variables |= {
         f"node_{key}": ("node", getattr(belief.prior, key)[0]) for key in ("a", "b", "weight")
@@ -61,7 +63,7 @@ def write_posterior(fit: ClassFit, path: Path) -> None:
             ("details_json", json.dumps(details)),
         )
     }
-    groups = arviz_groups(fit._draws, fit._counts)
+    groups = arviz_groups(fit.draws, fit.counts)
     groups[_GROUP] = xr.Dataset(variables, attrs={"format_version": FIT_FORMAT_VERSION})
     with replacing(path) as draft:
         for number, (name, group) in enumerate(groups.items()):
@@ -100,14 +102,14 @@ def load_fit(path: PathLike) -> ClassFit:
         if _GROUP not in groups:
             raise InputError(f"{file}: this netCDF file was not written by astroduty.")
         check_version(int(groups[_GROUP].attrs["format_version"]), FIT_FORMAT_VERSION, str(file))
-        return _rebuild(groups, str(file))
+        return ClassFit(_rebuild(groups, str(file)))
     except InputError:
         raise
     except (OSError, KeyError, TypeError, ValueError, RuntimeError) as error:
         raise InputError(f"{file}: not a saved fit, or damaged ({error}).") from None
 
 
-def _rebuild(groups: dict[str, Any], origin: str) -> ClassFit:
+def _rebuild(groups: dict[str, Any], origin: str) -> Fit:
     def arrays(group: str) -> dict[str, np.ndarray]:
         return (
             {name: v.values for name, v in groups[group].data_vars.items()}
@@ -119,16 +121,16 @@ def _rebuild(groups: dict[str, Any], origin: str) -> ClassFit:
     prior = parse_prior(stored["prior_json"].tobytes().decode(), origin)
     details = json.loads(stored["details_json"].tobytes())
     table = pd.DataFrame({name: stored[f"column_{i}"] for i, name in enumerate(details["columns"])})
-    counts = Counts(table, prior.provenance["correlated"], details["named"])
+    counts = Counts(table, prior.provenance.correlated, details["named"])
     nodes = Mixture(*(stored[f"node_{key}"][None] for key in ("a", "b", "weight")))
-    fit = ClassFit(
-        counts,
+    return Fit(
+        Observed(counts),
         prior,
-        checks_from_dict(prior.provenance["checks"]),
+        checks_from_dict(prior.provenance.checks),
         Surface(*(stored[name] for name in _SURFACE)),
         Draws(arrays("posterior"), arrays("sample_stats")),
         members(nodes, *counts.effective(), single_beta=details["single_beta"]),
         Hyperprior(**details["hyperprior"]) if details["hyperprior"] else None,
+        tuple(details["warnings"]),
+        tuple(details["notices"]),
     )
-    fit.warnings, fit._notices = tuple(details["warnings"]), tuple(details["notices"])
-    return fit

@@ -12,8 +12,9 @@ from astroduty.common.files import PathLike
 from astroduty.common.messages import some
 from astroduty.io.formats.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation
-from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior
+from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
 from astroduty.source.mixture import Mixture
+from astroduty.source.provenance import Provenance
 
 _PACKAGE = Path(__file__).resolve().parents[2]
 
@@ -56,7 +57,7 @@ def load_prior(prior: PathLike) -> ClassPrior:
                 "jeffreys, A,B, a prior.json, or a name listed by 'astroduty priors'."
             )
         path = bundled
-    return parse_prior(decode(read_bytes(path), path), str(path))
+    return ClassPrior(parse_prior(decode(read_bytes(path), path), str(path)))
 
 
 def check_version(version: Any, newest: int, origin: str) -> None:
@@ -69,7 +70,7 @@ def check_version(version: Any, newest: int, origin: str) -> None:
         )
 
 
-def parse_prior(text: str, origin: str) -> ClassPrior:
+def parse_prior(text: str, origin: str) -> FittedPrior:
     try:
         document = json.loads(text)
     except (ValueError, RecursionError) as error:
@@ -87,7 +88,7 @@ def parse_prior(text: str, origin: str) -> ClassPrior:
         raise InputError(f"{origin}: the prior is damaged: {error}.") from None
 
 
-def _build(document: dict[str, Any]) -> ClassPrior:
+def _build(document: dict[str, Any]) -> FittedPrior:
     a, b, weight = (_positive_list(document["components"], key) for key in ("a", "b", "weight"))
     if not len(a) == len(b) == len(weight) or abs(weight.sum() - 1) > 1e-6:
         raise ValueError("its components differ in length, or their weights do not sum to 1")
@@ -96,8 +97,8 @@ def _build(document: dict[str, Any]) -> ClassPrior:
         raise ValueError("'provenance' is not an object with its checks")
     if not isinstance(members, list):
         raise ValueError("'members' is not a list")
-    prior = ClassPrior(
-        provenance,
+    prior = FittedPrior(
+        Provenance.from_dict(provenance),
         Mixture(a[None], b[None], weight[None]),
         _correlation(document["correlation"]),
         members,

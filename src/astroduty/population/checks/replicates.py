@@ -1,21 +1,19 @@
 """Replicated classes. Each source gets a new duty cycle from the class, not its own posterior."""
 
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
 from astroduty.common.messages import notice
-from astroduty.population.draws import dataset
+from astroduty.population.fit import Fit
 from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.likelihood import Likelihood
-from astroduty.population.quadrature import integrate
-from astroduty.population.surface import Surface
+from astroduty.population.inference.draws import dataset
+from astroduty.population.inference.likelihood import Likelihood
+from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.surface import Surface
 from astroduty.source.beta import log_choose, log_evidence
-
-if TYPE_CHECKING:
-    from astroduty.population.result import ClassFit
 
 
 def whole_counts(on: Array, off: Array) -> tuple[Array, Array]:
@@ -39,12 +37,12 @@ def pointwise_log_likelihood(a: Array, b: Array, on: Array, off: Array) -> Array
     return log_choose(on, off) + log_evidence(a[..., None], b[..., None], on, off)
 
 
-def predictive_groups(fit: "ClassFit", draws: int, rng: np.random.Generator) -> dict[str, Any]:
-    names, (on, off) = fit._counts.names, fit._counts.effective()
+def predictive_groups(fit: Fit, draws: int, rng: np.random.Generator) -> dict[str, Any]:
+    names, (on, off) = fit.counts.names, fit.counts.effective()
     n_on, n_obs = whole_counts(on, off)
-    available = fit._draws.parameters["a"].shape[1]
+    available = fit.draws.parameters["a"].shape[1]
     kept = np.linspace(0, available - 1, min(draws, available)).astype(int)
-    posterior = {name: values[:, kept] for name, values in fit._draws.parameters.items()}
+    posterior = {name: values[:, kept] for name, values in fit.draws.parameters.items()}
     a, b = posterior["a"], posterior["b"]
     groups = {
         "posterior": dataset(posterior),
@@ -53,11 +51,11 @@ def predictive_groups(fit: "ClassFit", draws: int, rng: np.random.Generator) -> 
         "observed_data": dataset({"n_on": n_on}, names),
         "constant_data": dataset({"n_obs": n_obs}, names),
     }
-    if fit.method == "paper" or fit._hyperprior is None:
+    if fit.method == "paper" or fit.hyperprior is None:
         notice("There are no prior groups: this fit has no hyperprior to draw from.")
         return groups
     try:
-        prior = hyperprior_surface(fit._hyperprior).draw((1, a.size), rng)
+        prior = hyperprior_surface(fit.hyperprior).draw((1, a.size), rng)
     except FitError:
         notice("There are no prior groups: the hyperprior is improper.")
         return groups

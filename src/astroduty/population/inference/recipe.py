@@ -5,7 +5,7 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
-from astroduty.population.surface import MEAN_SCORES, SIZE_SCORES, Surface
+from astroduty.population.inference.surface import MEAN_SCORES, SIZE_SCORES, Surface
 
 _NO_SCATTER = 1e-12  # Of the largest variance possible; below it, the DCs differ by rounding.
 

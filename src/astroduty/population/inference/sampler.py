@@ -12,12 +12,12 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.population import pymc_models
-from astroduty.population.compat import quiet_libraries
-from astroduty.population.draws import CHAINS, Draws
 from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.likelihood import Likelihood, class_parameters
-from astroduty.population.surface import Surface
+from astroduty.population.inference import pymc_models
+from astroduty.population.inference.compat import quiet_libraries
+from astroduty.population.inference.draws import CHAINS, Draws
+from astroduty.population.inference.likelihood import Likelihood, class_parameters
+from astroduty.population.inference.surface import Surface
 
 _SAMPLED = ("logit_mean", "log_concentration")
 _STATISTICS = {  # ArviZ's names for PyMC's.

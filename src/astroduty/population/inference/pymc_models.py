@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.population.compat import quiet_libraries
 from astroduty.population.hyperprior import Hyperprior, log_hyperprior
-from astroduty.population.likelihood import Likelihood
+from astroduty.population.inference.compat import quiet_libraries
+from astroduty.population.inference.likelihood import Likelihood
 from astroduty.source.mixture import Mixture
 
 with quiet_libraries():

@@ -10,9 +10,9 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.display import html_facts
-from astroduty.population import compat
-from astroduty.population.draws import dataset
-from astroduty.population.quadrature import GRID_TOLERANCE
+from astroduty.population.inference import compat
+from astroduty.population.inference.draws import dataset
+from astroduty.population.inference.quadrature import GRID_TOLERANCE
 
 PROBABILITIES = np.array([0.05, 0.15865, 0.5, 0.84135, 0.95])
 

@@ -1,8 +1,5 @@
 """Does a Beta describe this class? Predictive checks, and sources that do not belong."""
 
-from dataclasses import dataclass
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 from scipy import special
@@ -10,14 +7,13 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches, distinct_rows
 from astroduty.common.display import html_table
+from astroduty.common.faces import Face
 from astroduty.common.messages import notice
-from astroduty.population.replicates import replicate, whole_counts
+from astroduty.population.checks.replicates import replicate, whole_counts
+from astroduty.population.fit import Fit
 from astroduty.source.beta import beta_cdf, log_choose
 from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import count_pmf
-
-if TYPE_CHECKING:
-    from astroduty.population.result import ClassFit
 
 FALSE_ALARM_RATE = 0.05  # For all the checks together; and again for all the sources together.
 
@@ -48,8 +44,7 @@ _VERDICTS = {
 }
 
 
-@dataclass(frozen=True, repr=False, eq=False)
-class PredictiveChecks:
+class PredictiveChecks(Face[dict[str, Array]]):
     """Whether the class looks like classes simulated from its fit.
 
     Attributes
@@ -61,9 +56,12 @@ class PredictiveChecks:
         A row per source: its leave-one-out ``pit``, its two-sided ``p_value``, and ``outlier``.
     """
 
-    statistics: pd.DataFrame
-    sources: pd.DataFrame
-    _replicated: dict[str, Array]
+    def __init__(
+        self, statistics: pd.DataFrame, sources: pd.DataFrame, replicated: dict[str, Array]
+    ) -> None:
+        super().__init__(replicated)
+        self.statistics = statistics
+        self.sources = sources
 
     @property
     def passed(self) -> bool:
@@ -85,15 +83,15 @@ class PredictiveChecks:
         )
 
 
-def check_class(fit: "ClassFit", rng: np.random.Generator) -> PredictiveChecks:
+def check_class(fit: Fit, rng: np.random.Generator) -> PredictiveChecks:
     from scipy import stats
 
-    on, off = fit._counts.effective()
+    on, off = fit.counts.effective()
     n_on, n_obs = whole_counts(on, off)
     below, equal = _leave_one_out(fit, n_on, n_obs)
     pit = np.clip(below + rng.random(len(on)) * equal, 0, 1)
     tail = np.clip(2 * np.minimum(below + equal, 1 - below), 0, 1)
-    sources = fit._counts.table[["source", "n_obs", "n_on"]].assign(
+    sources = fit.counts.table[["source", "n_obs", "n_on"]].assign(
         pit=pit, p_value=tail, outlier=tail < FALSE_ALARM_RATE / len(tail)
     )
 
@@ -104,7 +102,7 @@ def check_class(fit: "ClassFit", rng: np.random.Generator) -> PredictiveChecks:
         used = rng.choice(used, _MOST_REPLICATED_SOURCES, replace=False)
     n_on, n_obs = n_on[used], n_obs[used]
     size_rank = stats.rankdata(n_obs)
-    picked = fit._draws.pick(_REPLICATES, rng)
+    picked = fit.draws.pick(_REPLICATES, rng)
     replicated = np.concatenate(
         [
             _statistics(
@@ -155,9 +153,9 @@ def _compare(
     return observed, float(np.median(replicated)), p_value, flagged, verdict
 
 
-def _leave_one_out(fit: "ClassFit", n_on: Array, n_obs: Array) -> tuple[Array, Array]:
+def _leave_one_out(fit: Fit, n_on: Array, n_obs: Array) -> tuple[Array, Array]:
     """P(fewer on) and P(as many on) for each source, predicted from all the others."""
-    belief = fit.posterior._belief
+    belief = fit.belief
     nodes = belief.prior
     examples, inverse = distinct_rows(belief.on, belief.off)
     on, off = n_on[examples].astype(float), (n_obs - n_on)[examples].astype(float)

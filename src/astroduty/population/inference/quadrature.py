@@ -12,8 +12,8 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
 from astroduty.population.hyperprior import Hyperprior, log_hyperprior
-from astroduty.population.likelihood import Likelihood
-from astroduty.population.surface import MEAN_SCORES, SIZE_SCORES, Surface
+from astroduty.population.inference.likelihood import Likelihood
+from astroduty.population.inference.surface import MEAN_SCORES, SIZE_SCORES, Surface
 
 GRID_TOLERANCE = 0.01  # In half-widths of the 68 % interval.
 

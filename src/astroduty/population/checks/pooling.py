@@ -1,33 +1,29 @@
 """Does pooling help? Leave-one-source-out predictive densities of four models."""
 
-from typing import TYPE_CHECKING
-
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches, distinct_rows
 from astroduty.common.messages import notice, some, warn
-from astroduty.population import compat
+from astroduty.population.checks.replicates import pointwise_log_likelihood
+from astroduty.population.fit import Fit
 from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.likelihood import Likelihood
-from astroduty.population.quadrature import integrate
-from astroduty.population.recipe import fit_beta_without_each
-from astroduty.population.replicates import pointwise_log_likelihood
+from astroduty.population.inference import compat
+from astroduty.population.inference.likelihood import Likelihood
+from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.recipe import fit_beta_without_each
 from astroduty.source.beta import log_choose, log_evidence
-
-if TYPE_CHECKING:
-    from astroduty.population.result import ClassFit
 
 _MOST_DRAWS = 4000
 _RELIABLE_PARETO_K = 0.7
 _MOST_REFITS = 100
 
 
-def compare(fit: "ClassFit", rng: np.random.Generator) -> pd.DataFrame:
-    on, off = fit._counts.effective()
+def compare(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
+    on, off = fit.counts.effective()
     observed = on + off > 0
-    on, off, names = on[observed], off[observed], fit._counts.names[observed]
+    on, off, names = on[observed], off[observed], fit.counts.names[observed]
 
     def under_beta(a: Array, b: Array) -> Array:
         return log_choose(on, off) + log_evidence(a, b, on, off)
@@ -53,13 +49,13 @@ def compare(fit: "ClassFit", rng: np.random.Generator) -> pd.DataFrame:
 
 
 def hierarchical_density(
-    fit: "ClassFit", on: Array, off: Array, names: Array, rng: np.random.Generator
+    fit: Fit, on: Array, off: Array, names: Array, rng: np.random.Generator
 ) -> Array:
     """ArviZ's LOO on the marginal likelihood, with an exact refit wherever it is unreliable."""
     examples, inverse = distinct_rows(on, off)
     # In a large class one source moves the posterior little, so fewer draws are as precise.
     n_draws = int(np.clip(1_000_000 // len(on), 500, _MOST_DRAWS))
-    picked = fit._draws.pick(min(n_draws, fit._draws.parameters["a"].size), rng)
+    picked = fit.draws.pick(min(n_draws, fit.draws.parameters["a"].size), rng)
     pieces = [
         compat.pointwise_loo(
             pointwise_log_likelihood(picked["a"], picked["b"], on[rows], off[rows])
@@ -68,9 +64,9 @@ def hierarchical_density(
     ]
     density, pareto_k = (np.concatenate(column) for column in zip(*pieces, strict=True))
     doubtful = np.flatnonzero(~(pareto_k <= _RELIABLE_PARETO_K))
-    if fit._hyperprior is not None and len(doubtful) <= _MOST_REFITS:
+    if fit.hyperprior is not None and len(doubtful) <= _MOST_REFITS:
         density[doubtful] = [
-            refit_density(on, off, row, fit._hyperprior) for row in examples[doubtful]
+            refit_density(on, off, row, fit.hyperprior) for row in examples[doubtful]
         ]
     elif len(doubtful):
         warn(f"LOO is unreliable (Pareto k above 0.7) for {some(names[examples[doubtful]])}.")

@@ -11,7 +11,7 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.population.likelihood import class_parameters, shape_parameters
+from astroduty.population.inference.likelihood import class_parameters, shape_parameters
 from astroduty.source.mixture import Mixture
 
 MAX_SCORE = 7.0

@@ -11,9 +11,10 @@ from astroduty.common.display import html_table
 from astroduty.common.errors import FitError
 from astroduty.common.messages import listen
 from astroduty.observations.counts import Counts
+from astroduty.observations.observed import Observed
+from astroduty.population.checks.replicates import hyperprior_surface
 from astroduty.population.fitting import Settings, fit_counts
-from astroduty.population.recipe import fit_beta
-from astroduty.population.replicates import hyperprior_surface
+from astroduty.population.inference.recipe import fit_beta
 from astroduty.source.mixture import Mixture
 
 _MOST_SCORED_SOURCES = 200  # Per simulation.
@@ -67,14 +68,15 @@ def simulate(
         table = pd.DataFrame({"source": np.arange(len(dc)), "n_obs": n_obs, "n_on": n_on})
         with listen(capture=True):
             fit = fit_counts(
-                Counts(table, named=False), replace(settings, seed=int(rng.integers(2**31)))
+                Observed(Counts(table, named=False)),
+                replace(settings, seed=int(rng.integers(2**31))),
             )
 
         scored = rng.permutation(len(dc))[:_MOST_SCORED_SOURCES]
         on, off = n_on[scored].astype(float), (n_obs - n_on)[scored].astype(float)
         posteriors = {
             "flat prior": Mixture.single(1, 1).observe(on, off),
-            "hierarchical": fit.posterior._belief.mixture(scored),
+            "hierarchical": fit.belief.mixture(scored),
         }
         with suppress(FitError):  # Counted as a failure below.
             posteriors["paper's recipe"] = Mixture.single(*fit_beta(n_on / n_obs)).observe(on, off)
@@ -83,7 +85,7 @@ def simulate(
             inside = [np.mean(np.abs(below[name] - 0.5) <= level / 2) for level in LEVELS]
             scores[name].append(np.array([*inside, np.mean((posterior.mean() - dc[scored]) ** 2)]))
         if truth is None:
-            sample = fit._sample()
+            sample = fit.sample
             shares = [np.mean(sample[key] < classes[key][run]) for key in ("mean", "concentration")]
             ranks.append([*shares, below["hierarchical"][0]])
 

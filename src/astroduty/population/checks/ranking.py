@@ -1,31 +1,28 @@
 """Joint draws of the sources' duty cycles, and their ranks."""
 
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches
-
-if TYPE_CHECKING:
-    from astroduty.population.result import ClassFit
+from astroduty.population.fit import Fit
 
 _MOST_CELLS = 50_000_000
 
 
-def joint_draws(fit: "ClassFit", draws: int, rng: np.random.Generator) -> Iterator[Array]:
+def joint_draws(fit: Fit, draws: int, rng: np.random.Generator) -> Iterator[Array]:
     """Batches of shape (draws, sources). Within a draw, all sources share one (a, b)."""
-    on, off = fit._counts.effective()
-    picked = fit._draws.pick(draws, rng)
+    on, off = fit.counts.effective()
+    picked = fit.draws.pick(draws, rng)
     if fit.method == "paper":
         picked = {"a": np.full(draws, fit.prior.a), "b": np.full(draws, fit.prior.b)}
     for rows in batches(draws, len(on)):
         yield rng.beta(picked["a"][rows, None] + on, picked["b"][rows, None] + off)
 
 
-def ranks(fit: "ClassFit", level: float, rng: np.random.Generator) -> pd.DataFrame:
+def ranks(fit: Fit, level: float, rng: np.random.Generator) -> pd.DataFrame:
     draws = int(np.clip(_MOST_CELLS // fit.n_sources, 100, 2000))
     pieces = []
     for dc in joint_draws(fit, draws, rng):
@@ -35,5 +32,5 @@ def ranks(fit: "ClassFit", level: float, rng: np.random.Generator) -> pd.DataFra
     targets = [0.5, (1 - level) / 2, (1 + level) / 2]
     rank, low, high = np.quantile(np.concatenate(pieces), targets, axis=0, method="inverted_cdf")
     return pd.DataFrame(
-        {"source": fit._counts.names, "rank": rank, "rank_low": low, "rank_high": high}
+        {"source": fit.counts.names, "rank": rank, "rank_low": low, "rank_high": high}
     )

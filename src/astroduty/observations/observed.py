@@ -1,0 +1,37 @@
+"""Counts, with what is known beside them: their times, and how uncertain they are."""
+
+from dataclasses import dataclass, field
+from functools import cached_property
+
+from astroduty.observations.correlation import Correlation
+from astroduty.observations.counts import Counts
+from astroduty.observations.curves import States
+from astroduty.observations.evidence import Evidence
+
+
+@dataclass(frozen=True)
+class Timing:
+    """What predictions, plans and the bootstrap need to know of time."""
+
+    states: States | None = None
+    correlations: tuple[Correlation, ...] = ()  # One per source, where times are known.
+    cadence: float | None = None  # Days between observations, where the user gave it.
+
+    @property
+    def shared_correlation(self) -> Correlation | None:
+        """The one correlation of all the sources, if they share one."""
+        first = self.correlations[0] if self.correlations else None
+        return first if all(other is first for other in self.correlations) else None
+
+
+@dataclass(frozen=True)
+class Observed:
+    counts: Counts
+    timing: Timing = field(default_factory=Timing)
+    uncertain: Evidence | None = None  # In place of the counts, where noise makes them uncertain.
+
+    @cached_property
+    def evidence(self) -> Evidence:
+        if self.uncertain is not None:
+            return self.uncertain
+        return Evidence.of_counts(*self.counts.effective())

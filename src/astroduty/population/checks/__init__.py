@@ -1,0 +1,1 @@
+"""Predictive checks, comparisons, ranks and calibration: written once, for any class model."""

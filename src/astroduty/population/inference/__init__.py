@@ -1,0 +1,1 @@
+"""Quadrature, the sampler, diagnostics, and the differences between PyMC 5 and 6."""

@@ -1,0 +1,1 @@
+"""The class models: one module each, behind the interface in `model`."""

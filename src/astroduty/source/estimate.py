@@ -1,0 +1,106 @@
+"""The value behind a Posterior, and its intervals and tables."""
+
+import re
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from astroduty.common.arguments import Array, as_levels, one_of
+from astroduty.common.errors import InputError
+from astroduty.common.messages import warn
+from astroduty.common.text import free_name
+from astroduty.observations.counts import Counts
+from astroduty.observations.observed import Observed
+from astroduty.source.belief import Belief
+from astroduty.source.class_prior import FittedPrior
+from astroduty.source.mixture import Mixture
+from astroduty.source.prediction import interval_columns, interval_tails
+
+INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
+
+_RESULT_NAME = re.compile(
+    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above"
+)
+
+
+@dataclass(frozen=True, eq=False)
+class Estimate:
+    belief: Belief
+    before: Belief
+    observed: Observed
+    class_prior: FittedPrior | None = None
+
+    @property
+    def counts(self) -> Counts:
+        return self.observed.counts
+
+    def table(self, levels: float | Iterable[float], kind: str) -> pd.DataFrame:
+        chosen = as_levels(levels)
+        bounds = self.bounds(chosen, kind).reshape(-1, 2 * len(chosen))
+        results = {
+            "mean": self.belief.each(Mixture.mean).ravel(),
+            "std": np.sqrt(self.belief.each(Mixture.var)).ravel(),
+        }
+        return source_table(
+            self.counts, results | dict(zip(interval_columns(chosen), bounds.T, strict=True))
+        )
+
+    def bounds(self, levels: Iterable[float], kind: str) -> Array:
+        """Low and high for each level, along a last axis."""
+        if one_of(kind, INTERVAL_KINDS, "The kind of interval") == "normal":
+            return self._normal_bounds(levels)
+
+        def ends(mixture: Mixture, level: float) -> tuple[Array, Array]:
+            if kind == "hdi":
+                return mixture.shortest_interval(level)
+            below = {"equal-tailed": (1 - level) / 2, "upper": 0.0, "lower": 1 - level}[kind]
+            above = (1 - level) - below
+            return mixture.quantile(below), mixture.quantile(1 - above)
+
+        return self.belief.each(
+            lambda mixture: np.column_stack([x for c in levels for x in ends(mixture, c)]), cost=4
+        )
+
+    def _normal_bounds(self, levels: Iterable[float]) -> Array:
+        on, off = self.belief.on, self.belief.off
+        if np.any(on + off == 0):
+            raise InputError("The normal limit needs at least one observation of every source.")
+        if np.any(np.minimum(on, off) < 10):
+            warn("The normal limit is unreliable with fewer than 10 on or 10 off observations.")
+        dc = (on / (on + off))[..., None]
+        scores = special.ndtri(interval_tails(levels))
+        return dc + scores * np.sqrt(dc * (1 - dc) / (on + off)[..., None])
+
+
+def source_table(counts: Counts, results: dict[str, Array]) -> pd.DataFrame:
+    """The counts, then the results, then the input's other columns."""
+    given = counts.table
+    leading = ["source", "n_obs", "n_on", *(["n_eff"] if counts.corrected else [])]
+    table = pd.concat([given[leading], pd.DataFrame({"dc": counts.dc, **results})], axis=1)
+    # An earlier run's results, read back in, must not pass for this one's.
+    stale = [name for name in given if _RESULT_NAME.fullmatch(name)]
+    return _append_columns(table, given.drop(columns=leading), reserved=stale)
+
+
+def insert_results(
+    table: pd.DataFrame, levels: Iterable[float], results: dict[str, Any]
+) -> pd.DataFrame:
+    """Add columns to a source table, between its intervals and the input's columns."""
+    split = table.columns.get_loc(interval_columns(levels)[-1]) + 1
+    return _append_columns(table.iloc[:, :split].assign(**results), table.iloc[:, split:])
+
+
+def _append_columns(
+    table: pd.DataFrame, extras: pd.DataFrame, reserved: Iterable[str] = ()
+) -> pd.DataFrame:
+    """Add the input's columns; one whose name is taken becomes ``input_NAME``."""
+    ours = {*table.columns, *reserved}
+    taken, renamed = ours | set(extras.columns), {}
+    for name in ours.intersection(extras.columns):
+        renamed[name] = free_name(name, taken)
+        taken.add(renamed[name])
+    return pd.concat([table, extras.rename(columns=renamed)], axis=1)
