@@ -1,13 +1,14 @@
 """From what the user passes to counts or states."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Any, TypedDict
 
 import numpy as np
 import pandas as pd
 
-from astroduty.api.grouping import in_class, source_rows
+from astroduty.api.choosing import choose
+from astroduty.api.grouping import source_rows
 from astroduty.common.arguments import as_floats, check_aligned, finite, one_of, positive
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
@@ -16,12 +17,22 @@ from astroduty.io.options import ReadOptions
 from astroduty.io.tables.columns import USUAL_NAMES
 from astroduty.io.tables.fermi import HISTORIES
 from astroduty.io.tables.times import TIME_FORMATS
+from astroduty.io.units import in_unit
 from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.rules import Rule, canonical_rule
 from astroduty.observations.selection import WEIGHTS, Selection, select_states
 
-_FOR_CURVES_ONLY = ("weights", "min_exposure", "drop_undecided", "period", "epoch", "band")
+_FOR_CURVES_ONLY = (
+    "weights",
+    "min_exposure",
+    "drop_undecided",
+    "period",
+    "epoch",
+    "band",
+    "start",
+    "stop",
+)
 
 
 class Reading(TypedDict, total=False):
@@ -32,6 +43,10 @@ class Reading(TypedDict, total=False):
     min_exposure: float | None
     inactive: bool
     source_class: str | None
+    sources: str | Iterable[str] | None
+    start: Any
+    stop: Any
+    join: Any
     drop_undecided: bool
     period: float | None
     epoch: float | None
@@ -43,6 +58,13 @@ class Reading(TypedDict, total=False):
     encoding: str | None
     sheet: str | None
     skip_unreadable: bool
+
+
+@dataclass(frozen=True)
+class Loaded:
+    """Input that has been read. It can stand for the data wherever they are taken."""
+
+    found: Counts | list[LightCurves]
 
 
 def read(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Counts | States:
@@ -59,17 +81,20 @@ def read(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Coun
 def read_raw(
     data: Any, reading: Reading, extra_columns: Sequence[str] = ()
 ) -> tuple[Counts | list[LightCurves], Selection]:
-    """The input, cut down to the wanted class, before any rule is applied."""
-    selection = _selection(reading)
-    found = read_inputs(data, replace(_read_options(reading), extra_columns=tuple(extra_columns)))
-    wanted = reading.get("source_class")
-    if wanted is None:
-        return found, selection
-    if isinstance(found, Counts):
-        (chosen,) = in_class([found.table], wanted)
-        return replace(found, table=found.table[chosen].reset_index(drop=True)), selection
-    masks = in_class([curves.sources for curves in found], wanted)
-    return [c.select(mask) for c, mask in zip(found, masks, strict=True) if mask.any()], selection
+    """The chosen sources and times, in the unit of the rule, before the rule is applied."""
+    found, selection = load(data, reading, extra_columns).found, _selection(reading)
+    if selection.rule and selection.rule.unit and not isinstance(found, Counts):
+        found = [in_unit(curves, selection.rule.unit) for curves in found]
+    return found, selection
+
+
+def load(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Loaded:
+    """Read once, for several uses with the same reading options but for the rule."""
+    if isinstance(data, Loaded):
+        return data
+    _selection(reading)  # A bad option is refused before any work.
+    options = replace(_read_options(reading), extra_columns=tuple(extra_columns))
+    return Loaded(choose(read_inputs(data, options), reading, options))
 
 
 def read_numbers_or_data(
@@ -93,6 +118,8 @@ def read_numbers_or_data(
         raise InputError(
             "--class chooses among the sources of a table. For a class's prior, use --prior."
         )
+    if reading.get("sources") is not None or reading.get("join") is not None:
+        raise InputError("--source and --join need a table or light curves, with named sources.")
     if isinstance(given.get("dc"), str):
         given["dc"] = parse_fraction(given["dc"], "dc")
     if reading.get("percent") and "dc" in given and "%" not in str(numbers["dc"]):
@@ -139,7 +166,7 @@ def describe_counts(counts: Counts, reading: Reading) -> Counts:
             )
     table = counts.table
     if (text := reading.get("rule")) is not None:
-        rule = str(Rule.parse(text))
+        rule = canonical_rule(str(Rule.parse(text)))
         others = [
             r for r in counts.values_of("rule") if canonical_rule(str(r)) not in (rule, "given")
         ]

@@ -81,7 +81,7 @@ _READING = {
     "rule": option(
         str | None,
         "--rule",
-        "When a point is on: detected, sigma:N, ts:X, flux:X or mean:K.",
+        "When a point is on: detected, sigma:N, ts:X, flux:X (or flux:50mCrab) or mean:K.",
         "RULE",
         _CURVES,
     ),
@@ -100,6 +100,18 @@ _READING = {
     ),
     "source_class": option(
         str | None, "--class", "Keep only the sources of this class.", "NAME", _CURVES
+    ),
+    "sources": option(
+        list[str] | None,
+        "--source",
+        "Keep this source, by name or association; repeat it for more.",
+        "NAME",
+        _CURVES,
+    ),
+    "start": option(str | None, "--start", "Keep the times from this MJD or date.", "T", _CURVES),
+    "stop": option(str | None, "--stop", "Keep the times up to this MJD or date.", "T", _CURVES),
+    "join": option(
+        Path | None, "--join", "Add this table's columns, matching sources by name.", "FILE", _FILES
     ),
     "correlated": option(
         bool,
@@ -162,6 +174,9 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     @functools.wraps(command)
     def wrapper(**given: Any) -> None:
         correlated: Correlated = "own" if given.pop("own_correlation") else given["correlated"]
+        given["sources"] = given["sources"] or None
+        outputs = (given.get(name) for name in ("out", "states", "plot"))
+        protect_inputs([given["join"]] if given["join"] else None, *outputs)
         command(**given | {"correlated": correlated, "columns": _column_choices(given["columns"])})
 
     own = [p for p in inspect.signature(command).parameters.values() if p.kind != p.VAR_KEYWORD]

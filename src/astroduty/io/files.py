@@ -25,6 +25,14 @@ _DESCRIBED_TEXT = {
 
 
 def read_file(path: Path, options: ReadOptions) -> Counts | LightCurves:
+    found = open_file(path, options)
+    if isinstance(found, LightCurves):
+        return found
+    return interpret(_choose(found, str(path), options), plain_stem(path), options)
+
+
+def open_file(path: Path, options: ReadOptions) -> dict[str, RawTable] | LightCurves:
+    """The file's tables by name; or its curves, if the format is no plain table."""
     content, origin, stem = read_bytes(path), str(path), plain_stem(path)
     if content.startswith(astropy_tables.FITS_SIGNATURE):
         with astropy_tables.reading(origin, "FITS"):
@@ -41,7 +49,7 @@ def read_file(path: Path, options: ReadOptions) -> Counts | LightCurves:
         if re.match(r'\s*(\{\s*["}]|\[\s*[\[{\]])', text):
             return fermi.read_repository_json(text, origin, stem)
         tables = {"": _read_text(text, origin, options)}
-    return interpret(_choose(tables, origin, options), stem, options)
+    return tables
 
 
 def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | LightCurves:

@@ -39,15 +39,15 @@ class LightCurves:
 
     def select(self, wanted: Array) -> "LightCurves":
         """Keep the sources that the mask `wanted` marks."""
-        kept = wanted[self.owner]
+        curves = self.keep_points(wanted[self.owner])
+        owner = (np.cumsum(wanted) - 1)[curves.owner]
+        return replace(curves, sources=self.sources[wanted].reset_index(drop=True), owner=owner)
+
+    def keep_points(self, kept: Array) -> "LightCurves":
+        """Keep the points that the mask `kept` marks, and every source."""
         points = {k: v[kept] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
-        points["owner"] = (np.cumsum(wanted) - 1)[self.owner[kept]]
-        return replace(
-            self,
-            sources=self.sources[wanted].reset_index(drop=True),
-            rejected={reason: mask[kept] for reason, mask in self.rejected.items()},
-            **points,  # type: ignore[arg-type]
-        )
+        rejected = {reason: mask[kept] for reason, mask in self.rejected.items()}
+        return replace(self, rejected=rejected, **points)  # type: ignore[arg-type]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The rules that call a point on or off (the paper's section 1)."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -14,15 +15,28 @@ RULES_HELP = "detected, sigma:N, ts:X, flux:X or mean:K"
 # A tie such as 0.3 against 3 x 0.1 must not depend on units or on binary rounding.
 _TIE = 1e-12
 
+CRABS = {"Crab": 1.0, "mCrab": 1e-3, "uCrab": 1e-6}
+_WITH_UNIT = re.compile(
+    r"([+-]?(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?)\s*((?:[^\W\d_]|/|(?<=\s)1\s*/).*)"
+)
+
+
+def crab_spelling(unit: str) -> str:
+    """'mCrab' for mcrab or milliCrab. Any other unit is kept as it is."""
+    plain = re.sub("^(micro|μ)", "u", unit.casefold().replace("milli", "m")).removesuffix("s")
+    return next((name for name in CRABS if name.casefold() == plain), unit)
+
 
 @dataclass(frozen=True)
 class Rule:
     name: str
     value: float = math.nan
+    unit: str = ""  # Of a flux threshold; by default the file's own.
 
     @classmethod
     def parse(cls, text: str) -> "Rule":
-        name, colon, number = (part.strip() for part in str(text).lower().partition(":"))
+        name, colon, number = (part.strip() for part in str(text).partition(":"))
+        name, unit = name.lower(), ""
         if name == "detected" and not colon:
             return cls(name)
         if name == "mean" and not colon:
@@ -32,23 +46,31 @@ class Rule:
         try:
             value = float(number)
         except ValueError:
-            value = math.nan
+            found = _WITH_UNIT.fullmatch(number) if name == "flux" else None
+            value, unit = (float(found[1]), crab_spelling(found[2])) if found else (math.nan, "")
         if not math.isfinite(value) or (value <= 0 and name != "flux"):
-            example = {"sigma": "3", "ts": "25", "flux": "1e-7", "mean": "1.5"}[name]
+            example = {"sigma": "3", "ts": "25", "flux": "1e-7 or flux:50mCrab", "mean": "1.5"}[
+                name
+            ]
             kind = "a number" if name == "flux" else "a number above 0"
             raise InputError(f"The rule '{text}' needs {kind}, as in {name}:{example}.")
-        return cls(name, value)
+        return cls(name, value, unit)
 
     def __str__(self) -> str:
-        return self.name if self.name == "detected" else f"{self.name}:{self.value:.12g}"
+        if self.name == "detected":
+            return self.name
+        return f"{self.name}:{self.value:.12g}{' ' * self.unit[:1].isdigit()}{self.unit}"
 
 
 def canonical_rule(text: str) -> str:
     """One spelling per rule, so that 'mean' equals 'mean:1.50'. Users' own labels are kept."""
     try:
-        return str(Rule.parse(text))
+        rule = Rule.parse(text)
     except InputError:
         return text
+    if rule.unit in CRABS:
+        rule = Rule("flux", rule.value * CRABS[rule.unit] / CRABS["mCrab"], "mCrab")
+    return str(rule)
 
 
 @dataclass(frozen=True)
@@ -85,6 +107,7 @@ def apply_rule(rule: Rule, curves: LightCurves, kept: Array) -> Verdict:
         usable &= is_limit | (np.isfinite(error) & (error > 0))
         return Verdict(~is_limit & _at_least(flux, rule.value * error), usable, nowhere)
 
+    assert rule.unit in ("", curves.flux_unit), "the curves must be converted to the rule's unit"
     threshold = np.full(len(curves.sources), rule.value)
     if rule.name == "mean":
         threshold *= mean_flux(curves, flux, kept)
