@@ -4,11 +4,14 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
+from astroduty.source.inversion import repaired
 
 _STIRLING_FROM = 1e3
 # SciPy's incomplete Beta function gets slow, then wrong, where these limits are exact enough.
-_NORMAL_FROM = 1e8  # Both parameters this large: the logit is normal.
-_GAMMA_FROM = 1e13  # One parameter this large: a scaled Gamma.
+_NORMAL_FROM = 1e8  # Both parameters this large: the logit is nearly normal.
+# One parameter this large only sets the scale, as in a Gamma. SciPy's own incomplete Gamma
+# function is no help: beyond 4.5 sigma it is off by a third for a shape near 1e8.
+_SCALED_FROM = 1e13
 
 
 def log_rising(x: Array, count: Array | float) -> Array:
@@ -28,10 +31,11 @@ def log_evidence(a: Array, b: Array, on: Array | float, off: Array | float) -> A
 
 
 def log_choose(on: Array, off: Array) -> Array:
-    return -np.log1p(on + off) - special.betaln(on + 1, off + 1)
+    return -np.log1p(on + off) - log_beta(on + 1, off + 1)
 
 
 def log_beta(a: Array, b: Array) -> Array:
+    """SciPy's `betaln` loses digits when one parameter is much the larger."""
     small = np.minimum(a, b)
     return special.gammaln(small) - log_rising(np.maximum(a, b), small)
 
@@ -45,8 +49,7 @@ def beta_pdf(a: Array, b: Array, x: Array, log_norm: Array | None = None) -> Arr
         density = np.exp(rise + fall - (log_beta(a, b) if log_norm is None else log_norm))
         normal = np.minimum(a, b) > _NORMAL_FROM
         if normal.any():
-            width = np.sqrt(1 / a + 1 / b)
-            score = (special.logit(inside) - np.log(a / b)) / width
+            score, width = _normal_score(a, b, inside), np.sqrt(1 / a + 1 / b)
             limit = np.exp(-(score**2) / 2) / (np.sqrt(2 * np.pi) * width * inside * (1 - inside))
             density = np.where(normal, np.nan_to_num(limit), density)
     return np.where((x < 0) | (x > 1), 0.0, density)
@@ -54,28 +57,45 @@ def beta_pdf(a: Array, b: Array, x: Array, log_norm: Array | None = None) -> Arr
 
 def beta_cdf(a: Array, b: Array, x: Array) -> Array:
     x = np.clip(x, 0, 1)
-    normal, gamma = _limits(a, b)
-    if not (normal.any() or gamma.any()):
+    normal, scaled = _limits(a, b)
+    if not (normal.any() or scaled.any()):
         return special.betainc(a, b, x)
-    plain = special.betainc(np.where(normal | gamma, 1, a), np.where(normal | gamma, 1, b), x)
-    small, rate = _gamma_form(a, b, gamma)
+    a, b, x, normal, scaled = np.broadcast_arrays(a, b, x, normal, scaled)
+    plain, low, high = ~(normal | scaled), scaled & (a < b), scaled & (a > b)
+    result = np.empty(x.shape)
+    result[plain] = special.betainc(a[plain], b[plain], x[plain])
     with np.errstate(divide="ignore", over="ignore"):
-        as_normal = special.ndtr((special.logit(x) - np.log(a / b)) / np.sqrt(1 / a + 1 / b))
-        near_zero = special.gammainc(small, -rate * np.log1p(-x))
-        near_one = special.gammaincc(small, -rate * np.log(x))
-    return np.select([normal, gamma & (a < b), gamma], [as_normal, near_zero, near_one], plain)
+        result[normal] = special.ndtr(_normal_score(a[normal], b[normal], x[normal]))
+        moved = -np.expm1(np.log1p(-x[low]) * _stretch(a[low], b[low]))
+        result[low] = special.betainc(a[low], _SCALED_FROM, moved)
+        moved = -np.expm1(np.log(x[high]) * _stretch(b[high], a[high]))
+        result[high] = special.betaincc(b[high], _SCALED_FROM, moved)
+    return result
 
 
 def beta_quantile(a: Array, b: Array, p: Array) -> Array:
-    normal, gamma = _limits(a, b)
-    if not (normal.any() or gamma.any()):
+    """Each one is confirmed by `beta_cdf`."""
+    shape = np.broadcast_shapes(np.shape(a), np.shape(b), np.shape(p))
+    a, b, p = (np.broadcast_to(values, shape).ravel() for values in (a, b, p))
+    guess = _guess_quantile(a, b, p)
+    return repaired(lambda rows, x: beta_cdf(a[rows], b[rows], x), p, guess).reshape(shape)
+
+
+def _guess_quantile(a: Array, b: Array, p: Array) -> Array:
+    normal, scaled = _limits(a, b)
+    limit = normal | scaled
+    if not limit.any():
         return special.betaincinv(a, b, p)
-    plain = special.betaincinv(np.where(normal | gamma, 1, a), np.where(normal | gamma, 1, b), p)
-    small, rate = _gamma_form(a, b, gamma)
-    as_normal = special.expit(np.log(a / b) + special.ndtri(p) * np.sqrt(1 / a + 1 / b))
-    near_zero = -np.expm1(-special.gammaincinv(small, p) / rate)
-    near_one = np.exp(-special.gammainccinv(small, p) / rate)
-    return np.select([normal, gamma & (a < b), gamma], [as_normal, near_zero, near_one], plain)
+    plain = special.betaincinv(np.where(limit, 1, a), np.where(limit, 1, b), p)
+    with np.errstate(all="ignore"):
+        centre, width, skew = _logit_shape(a, b)
+        score = special.ndtri(p)
+        as_normal = special.expit(centre + width * (score + skew * (score**2 + 2) / 6))
+        small = np.where(scaled, np.minimum(a, b), 1)
+        rate = np.maximum(a, b) + (small - 1) / 2
+        near_zero = -np.expm1(-special.gammaincinv(small, p) / rate)
+        near_one = np.exp(-special.gammainccinv(small, p) / rate)
+    return np.select([normal, scaled & (a < b), scaled], [as_normal, near_zero, near_one], plain)
 
 
 def beta_binomial_pmf(a: Array, b: Array, trials: int, last: int | None = None) -> Array:
@@ -89,9 +109,21 @@ def beta_binomial_pmf(a: Array, b: Array, trials: int, last: int | None = None) 
 
 def _limits(a: Array, b: Array) -> tuple[Array, Array]:
     normal = np.minimum(a, b) > _NORMAL_FROM
-    return normal, ~normal & (np.maximum(a, b) > _GAMMA_FROM)
+    return normal, ~normal & (np.maximum(a, b) > _SCALED_FROM)
 
 
-def _gamma_form(a: Array, b: Array, used: Array) -> tuple[Array, Array]:
-    small = np.where(used, np.minimum(a, b), 1)
-    return small, np.where(used, np.maximum(a, b) + (small - 1) / 2, 1)
+def _stretch(small: Array, large: Array) -> Array:
+    """The factor on log(1 - x) that turns Beta(small, large) into Beta(small, _SCALED_FROM)."""
+    return (large + (small - 1) / 2) / (_SCALED_FROM + (small - 1) / 2)
+
+
+def _logit_shape(a: Array, b: Array) -> tuple[Array, Array, Array]:
+    """The logit's mode, standard deviation and skewness, for large a and b."""
+    width = np.sqrt(1 / a + 1 / b)
+    return np.log(a / b), width, (1 / b - 1 / a) / width
+
+
+def _normal_score(a: Array, b: Array, x: Array) -> Array:
+    centre, width, skew = _logit_shape(a, b)
+    score = np.clip((special.logit(x) - centre) / width, -50, 50)
+    return score - skew * (score**2 + 2) / 6

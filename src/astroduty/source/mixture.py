@@ -8,9 +8,12 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.source.beta import beta_cdf, beta_pdf, beta_quantile, log_beta, log_evidence
+from astroduty.source.inversion import agrees, repaired
+from astroduty.source.peaks import highest_peak, shortest_interval
 
 _LOGIT_LIMIT = 745.0  # Where float64 rounds a fraction to 0.
 _NEGLIGIBLE_WEIGHT = 1e-13
+_MOST_MODE_HINTS = 64
 
 
 @dataclass(frozen=True, eq=False)
@@ -102,32 +105,16 @@ class Mixture:
         start = beta_quantile(one.a[:, 0], one.b[:, 0], levels)
         if self.n_components == 1:
             return start
-        is_inside = (levels > 0) & (levels < 1)
-        # With a or b near 0, a quantile can lie closer to 0 or 1 than a float can show.
-        spiked = np.flatnonzero(is_inside & (np.minimum(self.a, self.b).min(axis=1) < 0.3))
-        for edge, nearest in ((0.0, 1e-300), (1.0, 1 - 1e-15)):
-            below = self.rows(spiked).cdf(np.full(len(spiked), nearest))
-            beyond = spiked[below <= levels[spiked] if edge else below >= levels[spiked]]
-            start[beyond], is_inside[beyond] = edge, False
-        inside = np.flatnonzero(is_inside)
-        start[inside] = _refine_quantile(self, levels, start, inside)[inside]
-        return start
+        found, confirmed = _refine_quantile(self, levels, start)
+        left = np.flatnonzero(~confirmed)
+        if len(left):
+            part = self.rows(left)
+            found[left] = repaired(lambda i, x: part.rows(i).cdf(x), levels[left], found[left])
+        return found
 
     def shortest_interval(self, level: float) -> tuple[Array, Array]:
-        """The highest-density interval: slide it until both ends have the same density."""
-        spare = 1 - level
-        low, high = np.zeros(len(self.a)), np.full(len(self.a), spare)
-        for _ in range(30 if self.n_components == 1 else 18):
-            below = (low + high) / 2
-            rising = self.pdf(self.quantile(below)) < self.pdf(self.quantile(below + level))
-            low, high = np.where(rising, below, low), np.where(rising, high, below)
-        # The shortest interval may touch 0 or 1. In a tie, as under a flat density, it is central.
-        choices = (spare / 2, 0.0, spare, (low + high) / 2)
-        starts = np.array([self.quantile(below) for below in choices])
-        stops = np.array([self.quantile(1 - (spare - below)) for below in choices])
-        widths = stops - starts
-        best = np.argmax(widths <= widths.min(axis=0) * (1 + 1e-12), axis=0)
-        return np.choose(best, starts), np.choose(best, stops)
+        """The highest-density interval. It is one piece, even where the density has two peaks."""
+        return shortest_interval(self, level, np.full(len(self.a), self.n_components == 1))
 
     def mode(self) -> Array:
         """NaN where there is no single one: a flat or a U-shaped density."""
@@ -137,14 +124,10 @@ class Mixture:
             with np.errstate(invalid="ignore"):
                 edge = np.select([(a == 1) & (b < 1), (b == 1) & (a < 1)], [1.0, 0.0], np.nan)
                 return np.where(rise + fall > 0, rise / (rise + fall), edge)
-        first, last = self.quantile(1e-4), self.quantile(1 - 1e-4)
-        low, high = first, last
-        for _ in range(8):
-            grid = np.linspace(low, high, 13)
-            peak = np.choose(np.argmax([self.pdf(x) for x in grid], axis=0), grid)
-            step = (high - low) / 12
-            low, high = np.maximum(peak - step, first), np.minimum(peak + step, last)
-        return np.select([low == first, high == last], [0.0, 1.0], peak)
+        rise, fall = np.maximum(self.a - 1, 1e-300), np.maximum(self.b - 1, 1e-300)
+        height = self.weight * (self.a + self.b) * np.sqrt(1 / self.a + 1 / self.b)
+        tallest = np.argsort(-height, axis=1)[:, :_MOST_MODE_HINTS]
+        return highest_peak(self, np.take_along_axis(rise / (rise + fall), tallest, axis=1))
 
     def draw(self, size: int, rng: np.random.Generator) -> Array:
         """Shape (rows, size)."""
@@ -155,33 +138,50 @@ class Mixture:
         return rng.beta(*(np.take_along_axis(x, chosen, axis=1) for x in (self.a, self.b)))
 
 
-def _refine_quantile(mixture: Mixture, p: Array, start: Array, active: Array) -> Array:
-    """Halley's method on log(tail probability) against the logit, inside a shrinking bracket."""
+def _refine_quantile(mixture: Mixture, p: Array, start: Array) -> tuple[Array, Array]:
+    """Halley's method on log(tail probability) against the logit, inside a shrinking bracket.
+
+    Returns the quantiles, and which of them the distribution function has confirmed.
+    """
+    found, confirmed = start.copy(), np.zeros(len(p), bool)
+    is_open = (p > 0) & (p < 1)
+    # With a or b near 0, a quantile can lie closer to 0 or 1 than a float can show.
+    spiked = np.flatnonzero(is_open & (np.minimum(mixture.a, mixture.b).min(axis=1) < 0.3))
+    for edge, nearest in ((0.0, 1e-300), (1.0, 1 - 2e-16)) if len(spiked) else ():
+        below = mixture.rows(spiked).cdf(np.full(len(spiked), nearest))
+        beyond = spiked[below <= p[spiked] if edge else below >= p[spiked]]
+        found[beyond], is_open[beyond], confirmed[beyond] = edge, False, True
+    active = np.flatnonzero(is_open)
     logit = np.clip(np.nan_to_num(special.logit(start)), -700, 36)
     low, high = np.full(len(p), -_LOGIT_LIMIT), np.full(len(p), 40.0)
-    side = np.where(p < 0.5, 1.0, -1.0)
-    tail_target = np.minimum(p, 1 - p)
-    for _ in range(80):
+    for _ in range(60):
         if not len(active):
             break
-        part, here, sign = mixture.rows(active), logit[active], side[active]
-        x = special.expit(here)
-        cdf = part.cdf(x)
-        too_low = cdf < p[active]
+        before, found[active] = found[active], special.expit(logit[active])
+        cdf = mixture.rows(active).cdf(found[active])
+        confirmed[active] = agrees(cdf, p[active])
+        is_stuck = (found[active] == before) & (low[active] > -_LOGIT_LIMIT) & (high[active] < 40)
+        going = ~(confirmed[active] | is_stuck)
+        active, cdf = active[going], cdf[going]
+        here, too_low = logit[active], cdf < p[active]
         low[active[too_low]], high[active[~too_low]] = here[too_low], here[~too_low]
-        with np.errstate(all="ignore"):
-            log_on, log_off = special.log_expit(here[:, None]), special.log_expit(-here[:, None])
-            density = np.exp(part.a * log_on + part.b * log_off - mixture.log_norm[active])
-            tail = np.where(sign > 0, cdf, 1 - cdf)
-            miss = np.log(tail / tail_target[active])
-            slope = sign * part.average(density) / tail
-            tilt = part.a * np.exp(log_off) - part.b * np.exp(log_on)
-            bend = sign * part.average(density * tilt) / tail - slope**2
-            proposal = here - miss / (slope - miss * bend / (2 * slope))
-        usable = (proposal >= low[active]) & (proposal <= high[active])
-        logit[active] = np.where(usable, proposal, (low[active] + high[active]) / 2)
-        # The step from a miss this small leaves an error near its cube.
-        done = (usable & (np.abs(miss) < 3e-3)) | (high[active] - low[active] < 1e-12)
-        done |= special.expit(-low[active]) < 1e-15
-        active = active[~done]
-    return special.expit(logit)
+        step = _halley_step(mixture.rows(active), mixture.log_norm[active], here, cdf, p[active])
+        usable = (here + step > low[active]) & (here + step < high[active])
+        # Halving in arcsinh reaches ordinary logits soon, however wide the bracket.
+        middle = np.sinh((np.arcsinh(low[active]) + np.arcsinh(high[active])) / 2)
+        logit[active] = np.where(usable, here + step, middle)
+    return found, confirmed
+
+
+def _halley_step(mixture: Mixture, log_norm: Array, logit: Array, cdf: Array, p: Array) -> Array:
+    sign = np.where(p < 0.5, 1.0, -1.0)
+    with np.errstate(all="ignore"):
+        log_on, log_off = special.log_expit(logit[:, None]), special.log_expit(-logit[:, None])
+        density = np.exp(mixture.a * log_on + mixture.b * log_off - log_norm)
+        tail = np.where(sign > 0, cdf, 1 - cdf)
+        miss = np.log(tail / np.minimum(p, 1 - p))
+        slope = sign * mixture.average(density) / tail
+        tilt = mixture.a * np.exp(log_off) - mixture.b * np.exp(log_on)
+        bend = sign * mixture.average(density * tilt) / tail - slope**2
+        # Between two peaks the correction to Newton's step is unbounded, and would stall it.
+        return -miss / slope / np.clip(1 - miss * bend / (2 * slope**2), 0.5, 2)

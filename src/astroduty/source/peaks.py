@@ -1,0 +1,127 @@
+"""The shortest interval and the mode of distributions that may have several peaks and spikes."""
+
+from typing import Protocol, Self
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+
+# A stretch is searched further while it could hold an interval shorter by this share.
+_GAIN_IF_SMOOTH, _GAIN = 0.03, 1e-5
+_NEAR_AN_END = 1e-7
+_MODE_TAIL = 1e-4  # A spike with less probability than this is not the mode.
+_PEAKS_CLIMBED = 3
+
+
+class Distributions(Protocol):
+    """One distribution on [0, 1] per row."""
+
+    def rows(self, chosen: Array) -> Self: ...
+    def pdf(self, x: Array) -> Array: ...
+    def quantile(self, p: Array | float) -> Array: ...
+
+
+def shortest_interval(of: Distributions, level: float, one_peak: Array) -> tuple[Array, Array]:
+    """The shortest interval that holds `level`. `one_peak` marks the rows with one local best.
+
+    A trial is a column (row, place, low, high, density at low, density at high). Its place runs
+    from 0 to 1 as the probability below it runs from 0 to 1 - level.
+    """
+    from scipy.optimize.elementwise import find_root
+
+    def trials(rows: Array, place: Array | float) -> Array:
+        part, place = of.rows(rows.astype(int)), np.broadcast_to(place, len(rows))
+        low = part.quantile(place * (1 - level))
+        high = part.quantile(1 - (1 - place) * (1 - level))
+        return np.array([rows, place, low, high, part.pdf(low), part.pdf(high)])
+
+    every = np.arange(len(one_peak))
+    # In a tie, as under a flat density, the earliest of these wins.
+    central, from_zero, to_one = (trials(every, place) for place in (0.5, 0.0, 1.0))
+    best = _shorter(_shorter(central, from_zero), to_one)
+    first, last = trials(every, _NEAR_AN_END), trials(every, 1 - _NEAR_AN_END)
+    left, right = np.hstack([first, central]), np.hstack([central, last])
+    valleys = []
+    while left.size:
+        rows = left[0].astype(int)
+        # Both bounds rise with the place, so nothing between two trials is shorter than this.
+        least, record = left[3] - right[2], (best[3] - best[2])[rows]
+        is_smooth = _roughness(left, right, 1 - level) < 3e-4 * record
+        split = least < record * (1 - np.where(is_smooth, _GAIN_IF_SMOOTH, _GAIN))
+        split &= ~one_peak[rows] & (right[1] - left[1] > _NEAR_AN_END) & (record > 1e-15)
+        valley = ~split & (least < record) & (_tilt(left) < 0) & (_tilt(right) > 0)
+        valleys.append(np.array([left[0], left[1], right[1]])[:, valley])
+        left, right = left[:, split], right[:, split]
+        middle = trials(left[0], (left[1] + right[1]) / 2)
+        best = _shorter(best, middle)
+        left, right = np.hstack([left, middle]), np.hstack([middle, right])
+    if any(valley.size for valley in valleys):
+        rows, *bracket = np.hstack(valleys)
+        level_ends = find_root(
+            lambda place, rows: _tilt(trials(rows, place)),
+            bracket,
+            args=(rows,),
+            tolerances={"xatol": 1e-10, "fatol": 1e-8},
+        )
+        found = np.isfinite(level_ends.x)
+        best = _shorter(best, trials(rows[found], level_ends.x[found]))
+    return best[2], best[3]
+
+
+def _tilt(trials: Array) -> Array:
+    """Negative where moving up shortens the interval, and 0 where both ends are equally dense."""
+    return np.arctan2(trials[4], trials[5]) - np.pi / 4
+
+
+def _roughness(left: Array, right: Array, spare: float) -> Array:
+    """How far the bounds move between two trials, beyond what the densities there foretell."""
+    with np.errstate(all="ignore"):
+        foretold = spare * (right[1] - left[1]) * (1 / left[4:] + 1 / right[4:]) / 2
+    return np.abs(right[2:4] - left[2:4] - foretold).sum(axis=0)
+
+
+def _shorter(best: Array, trials: Array) -> Array:
+    """`best`, which has a column for every row, with each replaced by a shorter trial of it."""
+    trials = trials[:, np.argsort(trials[3] - trials[2])]
+    rows, firsts = np.unique(trials[0].astype(int), return_index=True)
+    trials, best = trials[:, firsts], best.copy()
+    wins = trials[3] - trials[2] < (best[3] - best[2])[rows] * (1 - 1e-12)
+    best[:, rows[wins]] = trials[:, wins]
+    return best
+
+
+def highest_peak(of: Distributions, hints: Array) -> Array:
+    """The mode; NaN if the density is U-shaped. `hints` (rows, any) lie near the narrow peaks."""
+    first, last = of.quantile(_MODE_TAIL), of.quantile(1 - _MODE_TAIL)
+    points = np.sort(np.vstack([np.linspace(first, last, 25), np.clip(hints.T, first, last)]), 0)
+    heights = np.array([of.pdf(x) for x in points])
+    walled = np.pad(heights, ((1, 1), (0, 0)), constant_values=-1)
+    is_peak = (heights > walled[:-2]) & (heights >= walled[2:])
+    ranked = np.argsort(np.where(is_peak, -heights, 1), axis=0, kind="stable")
+    every, climbs = np.arange(len(first)), []
+    for start in ranked[: min(_PEAKS_CLIMBED, is_peak.sum(axis=0).max(initial=1))]:
+        # Hints can coincide, so the neighbours are the nearest points that differ.
+        here = points[start, every]
+        low = np.where(points < here, points, first).max(axis=0)
+        high = np.where(points > here, points, last).min(axis=0)
+        climbs.append(_climb(of, low, here, high))
+    peaks, tops = np.array(climbs).swapaxes(0, 1)
+    peak = peaks[np.argmax(tops, axis=0), every]
+    inner = np.where(is_peak & (points > first) & (points < last), heights, 0).max(axis=0)
+    ends = np.minimum(heights[0], heights[-1])
+    u_shaped = (ends > inner) & (ends > heights.min(axis=0))
+    return np.select([u_shaped, peak == first, peak == last], [np.nan, 0.0, 1.0], peak)
+
+
+def _climb(of: Distributions, low: Array, peak: Array, high: Array) -> tuple[Array, Array]:
+    """Narrow a bracket around its highest point, which never gets lower."""
+    top = of.pdf(peak)
+    for _ in range(40):
+        is_left = peak - low > high - peak
+        probe = peak + 0.382 * (np.where(is_left, low, high) - peak)
+        height = of.pdf(probe)
+        is_higher = height > top
+        loser = np.where(is_higher, peak, probe)
+        peak, top = np.where(is_higher, probe, peak), np.maximum(height, top)
+        low, high = np.where(loser < peak, loser, low), np.where(loser > peak, loser, high)
+    return peak, top
