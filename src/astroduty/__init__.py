@@ -8,9 +8,11 @@ import importlib
 from types import ModuleType
 
 from astroduty.api.counting import count, read_states
+from astroduty.api.outbursts import episodes
 from astroduty.api.planning import plan
 from astroduty.api.populations import calibrate, classify, fit_class, fit_classes, list_priors
 from astroduty.api.saving import save_fit
+from astroduty.api.scanning import scan
 from astroduty.api.sources import bootstrap, estimate
 from astroduty.common.errors import AstrodutyError, AstrodutyWarning, FitError, InputError
 from astroduty.common.version import __version__
@@ -39,6 +41,7 @@ __all__ = [
     "classify",
     "compare_classes",
     "count",
+    "episodes",
     "estimate",
     "fit_class",
     "fit_classes",
@@ -49,6 +52,7 @@ __all__ = [
     "plan",
     "read_states",
     "save_fit",
+    "scan",
     "write_table",
 ]
 

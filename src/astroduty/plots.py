@@ -6,17 +6,18 @@ A ``source`` is given by position or by name. Importing this module imports matp
 from collections.abc import Callable, Sequence
 from typing import Any, Unpack
 
-import numpy as np
+import pandas as pd
 from matplotlib.axes import Axes
 
-from astroduty.api.reading import Reading, read_raw
+from astroduty.api.reading import Reading, one_curve, read_raw
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.names import NameIndex
 from astroduty.observations.counts import Counts
-from astroduty.observations.selection import select_states
-from astroduty.report import source_plots
+from astroduty.report import curve_plots, source_plots
 from astroduty.report.check_plots import hyperparameters, predictive_check, ranks, trace
 from astroduty.report.class_plots import autocorrelation, class_distribution, forest, shrinkage
+from astroduty.report.curve_plots import scan
 from astroduty.report.source_plots import bootstrap, posterior, sample_size
 from astroduty.source.bootstrap import position_of
 
@@ -32,26 +33,35 @@ __all__ = [
     "predictive_check",
     "ranks",
     "sample_size",
+    "scan",
     "shrinkage",
     "trace",
 ]
 
 
 def light_curve(
-    data: Any, source: int | str = 0, *, ax: Axes | None = None, **reading: Unpack[Reading]
+    data: Any,
+    source: int | str = 0,
+    *,
+    episodes: pd.DataFrame | None = None,
+    ax: Axes | None = None,
+    **reading: Unpack[Reading],
 ) -> Axes:
     """The counted points of a light curve, with their states and the rule's flux threshold.
 
-    `data` and the keywords are those of :func:`~astroduty.count`.
+    `data` and the keywords are those of :func:`~astroduty.count`. A table from
+    :func:`~astroduty.episodes` is shaded.
     """
     files, selection = read_raw(data, reading)
     if isinstance(files, Counts):
         raise InputError("This input holds counts, not light curves.")
-    names = np.concatenate([curves.sources["source"].to_numpy() for curves in files])
+    sources = pd.concat([curves.sources for curves in files], ignore_index=True)
+    names = sources["source"].to_numpy()
+    if isinstance(source, str) and source not in names.tolist():
+        source = NameIndex(sources).require(source)[0]
     name = names[position_of(source, names)]
-    masks = ((curves, (curves.sources["source"] == name).to_numpy(bool)) for curves in files)
-    chosen = next(curves.select(mask) for curves, mask in masks if mask.any())
-    return source_plots.light_curve(chosen, select_states([chosen], selection), ax)
+    own = None if episodes is None else episodes[episodes["source"] == name]
+    return curve_plots.light_curve(*one_curve(files, name, selection), ax, own)
 
 
 def grid(plot: Callable[..., Axes], result: Any, sources: Sequence[int | str]) -> Array:

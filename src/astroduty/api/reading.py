@@ -60,11 +60,12 @@ class Reading(TypedDict, total=False):
     skip_unreadable: bool
 
 
-@dataclass(frozen=True)
+@dataclass
 class Loaded:
-    """Input that has been read. It can stand for the data wherever they are taken."""
+    """Data that are read at their first use only. Later uses may differ in the rule alone."""
 
-    found: Counts | list[LightCurves]
+    data: Any
+    found: Counts | list[LightCurves] | None = None
 
 
 def read(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Counts | States:
@@ -82,19 +83,24 @@ def read_raw(
     data: Any, reading: Reading, extra_columns: Sequence[str] = ()
 ) -> tuple[Counts | list[LightCurves], Selection]:
     """The chosen sources and times, in the unit of the rule, before the rule is applied."""
-    found, selection = load(data, reading, extra_columns).found, _selection(reading)
+    selection = _selection(reading)
+    held = data if isinstance(data, Loaded) else Loaded(data)
+    if held.found is None:
+        options = replace(_read_options(reading), extra_columns=tuple(extra_columns))
+        held.found = choose(read_inputs(held.data, options), reading, options)
+    found = held.found
     if selection.rule and selection.rule.unit and not isinstance(found, Counts):
         found = [in_unit(curves, selection.rule.unit) for curves in found]
     return found, selection
 
 
-def load(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Loaded:
-    """Read once, for several uses with the same reading options but for the rule."""
-    if isinstance(data, Loaded):
-        return data
-    _selection(reading)  # A bad option is refused before any work.
-    options = replace(_read_options(reading), extra_columns=tuple(extra_columns))
-    return Loaded(choose(read_inputs(data, options), reading, options))
+def one_curve(
+    files: list[LightCurves], name: object, selection: Selection
+) -> tuple[LightCurves, States]:
+    """The points of the source of that name, and what the rule makes of them."""
+    masks = ((curves, (curves.sources["source"] == name).to_numpy(bool)) for curves in files)
+    chosen = next(curves.select(mask) for curves, mask in masks if mask.any())
+    return chosen, select_states([chosen], selection)
 
 
 def read_numbers_or_data(

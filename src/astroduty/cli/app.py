@@ -10,10 +10,12 @@ from astroduty.cli import output
 from astroduty.cli.bootstrap import bootstrap
 from astroduty.cli.count import count
 from astroduty.cli.demo import demo
+from astroduty.cli.episodes import episodes
 from astroduty.cli.estimate import estimate
 from astroduty.cli.fit import fit
 from astroduty.cli.plan import plan
 from astroduty.cli.priors import priors
+from astroduty.cli.scan import scan
 from astroduty.common.errors import AstrodutyError
 from astroduty.common.text import printable
 from astroduty.common.version import __version__
@@ -26,7 +28,7 @@ app = typer.Typer(
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (demo, estimate, fit, count, bootstrap, plan, priors):
+for command in (demo, estimate, fit, count, episodes, scan, bootstrap, plan, priors):
     app.command()(command)
 
 

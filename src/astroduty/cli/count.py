@@ -1,16 +1,15 @@
 """astroduty count."""
 
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
 import typer
 
 from astroduty.api.counting import counts_table, require_states
-from astroduty.api.reading import read
+from astroduty.api.reading import Loaded, read
+from astroduty.api.sources import estimate
 from astroduty.cli import options, output
 from astroduty.common.files import write_text
-from astroduty.common.text import printable
 from astroduty.report.tables import to_csv
 
 
@@ -27,6 +26,7 @@ def count(
             metavar="FILE", help="Also write each observation: source,time,state,exposure."
         ),
     ] = None,
+    plot: options.Plot = None,
     json: options.Json = False,
     **reading: Any,
 ) -> None:
@@ -34,11 +34,15 @@ def count(
 
     Example: astroduty count AqlX-1.lc.fits --rule sigma:3
     """
-    options.protect_inputs(inputs, out, states)
-    correlated = reading.pop("correlated")
+    options.protect_inputs(inputs, out, states, plot)
+    loaded, correlated = Loaded(options.require(inputs)), reading.pop("correlated")
     with output.messages() as heard:
-        data = read(options.require(inputs), reading)  # type: ignore[arg-type]
+        data = read(loaded, reading)  # type: ignore[arg-type]
         table = counts_table(data, correlated)
+        if plot:
+            from astroduty.cli.figures import plot_sources
+
+            plot_sources(plot, estimate(loaded, correlated=correlated, **reading), loaded, reading)
     if states:
         write_text(states, to_csv(require_states(data).to_frame()))
     if out:
@@ -46,10 +50,4 @@ def count(
     if json:
         output.print_json({"sources": output.records(table)}, heard)
     elif not out:
-        # Bytes, so that a redirected table is UTF-8 whatever the terminal's code page.
-        text = to_csv(table.map(_printable_cell) if sys.stdout.isatty() else table)
-        sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
-
-
-def _printable_cell(cell: object) -> object:
-    return printable(cell) if isinstance(cell, str) else cell
+        output.print_csv(table)

@@ -8,6 +8,7 @@ import pandas as pd
 import typer
 
 from astroduty.api import sources
+from astroduty.api.reading import Loaded
 from astroduty.cli import options, output
 from astroduty.common.faces import inner
 from astroduty.common.messages import notice, some
@@ -40,6 +41,7 @@ def estimate(
     out: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Write the table as .csv, .ecsv or .tex.")
     ] = None,
+    plot: options.Plot = None,
     json: options.Json = False,
     seed: Annotated[int | None, typer.Option(hidden=True)] = None,  # Nothing here is random.
     **reading: Any,
@@ -49,10 +51,11 @@ def estimate(
     Example: astroduty estimate --n-obs 77 --dc 67.2%
     """
     levels = options.parse_levels(level)
-    options.protect_inputs([*(inputs or ()), Path(prior)], out)
+    options.protect_inputs([*(inputs or ()), Path(prior)], out, plot)
+    data = Loaded(inputs) if inputs else None
     with output.messages() as heard:
         posterior = sources.estimate(
-            inputs or None,
+            data,
             n_obs=n_obs,
             n_on=n_on,
             dc=dc,
@@ -79,6 +82,10 @@ def estimate(
         if predicted is not None:
             added |= {"predicted_n_future": predict, **predicted.add_prefix("predicted_")}
         table = insert_results(table, levels, added)
+        if plot:
+            from astroduty.cli.figures import plot_sources
+
+            plot_sources(plot, posterior, data, reading)
     if out:
         write_table(table, out)
     if json:

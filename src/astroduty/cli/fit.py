@@ -9,7 +9,7 @@ import pandas as pd
 import typer
 
 from astroduty.api.populations import fit_class, fit_classes
-from astroduty.api.reading import parse_fraction
+from astroduty.api.reading import Loaded, parse_fraction
 from astroduty.api.saving import FIT_FILES, write_fit
 from astroduty.cli import options, output
 from astroduty.cli.fit_output import (
@@ -75,6 +75,7 @@ def fit(
     ] = None,
     level: options.Levels = None,
     interval: options.IntervalKind = "equal-tailed",
+    plot: options.Plot = None,
     json: options.Json = False,
     seed: options.Seed = None,
     hyper_mean: Annotated[
@@ -115,8 +116,8 @@ def fit(
     one_of(interval, INTERVAL_KINDS, "--interval")
     if exports and not out:
         raise InputError("--export needs --out.")
-    if out:
-        options.protect_inputs(paths, *(out / name for name in FIT_FILES))
+    options.protect_inputs(paths, plot, *(out / name for name in FIT_FILES if out))
+    data = Loaded(paths)
     hyperprior = Hyperprior(
         mean=options.parse_pair(hyper_mean, "--hyper-mean"),
         spread=options.parse_pair(hyper_spread, "--hyper-spread"),
@@ -131,8 +132,8 @@ def fit(
     }
 
     with output.messages() as heard:
-        classes = None if by is None else fit_classes(paths, by, **settings)
-        fits: Mapping[str, ClassFit] = classes or {"": fit_class(paths, **settings)}
+        classes = None if by is None else fit_classes(data, by, **settings)
+        fits: Mapping[str, ClassFit] = classes or {"": fit_class(data, **settings)}
         folders = dict(zip(fits, _folder_names(fits) if classes else [""], strict=True))
         documents = []
         for name, result in fits.items():
@@ -162,6 +163,10 @@ def fit(
                 show_class(result, levels)
                 show_details(result, table, levels, threshold, checks)
         differences = compare_classes(fits, levels, seed) if len(fits) > 1 else None
+        if plot:
+            from astroduty.cli.figures import plot_classes
+
+            plot_classes(plot, fits, data, reading)
     if differences is not None and out:
         write_table(differences, out / "comparisons.csv")
     if json:

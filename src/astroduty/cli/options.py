@@ -76,6 +76,22 @@ Cadence = Annotated[
     float | None, typer.Option("--cadence", metavar="DAYS", help="Days between observations.")
 ]
 
+_FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
+
+
+def _figure_path(path: Path | None) -> Path | None:
+    if path is not None and path.suffix.casefold() not in _FIGURE_ENDINGS:
+        raise InputError(f"--plot {path}: the name must end in .png, .pdf, .svg or .jpg.")
+    return path
+
+
+Plot = Annotated[
+    Path | None,
+    typer.Option(
+        "--plot", metavar="FILE", callback=_figure_path, help="Draw a figure: .png, .pdf or .svg."
+    ),
+]
+
 # By the name of the Python keyword.
 _READING = {
     "rule": option(

@@ -12,6 +12,7 @@ import pandas as pd
 
 from astroduty.common.messages import Listener, listen
 from astroduty.common.text import printable
+from astroduty.report.tables import to_csv
 from astroduty.source.prediction import interval_columns
 
 
@@ -23,6 +24,16 @@ def messages() -> Iterator[Listener]:
 
 def tell(kind: str, text: str) -> None:
     print(f"{kind}: {printable(text)}", file=sys.stderr, flush=True)
+
+
+def print_csv(table: pd.DataFrame) -> None:
+    # Bytes, so that a redirected table is UTF-8 whatever the terminal's code page.
+    text = to_csv(table.map(_printable_cell) if sys.stdout.isatty() else table)
+    sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
+
+
+def _printable_cell(cell: object) -> object:
+    return printable(cell) if isinstance(cell, str) else cell
 
 
 def say(text: str = "") -> None:

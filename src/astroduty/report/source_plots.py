@@ -10,14 +10,12 @@ from matplotlib.figure import Figure
 from astroduty.common.arguments import LEVELS, Array
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
-from astroduty.observations.curves import LightCurves, States
 from astroduty.report.style import (
     BLACK,
     BLUE,
     GREEN,
     GREY,
     ORANGE,
-    RED,
     dc_label,
     legend,
     literal,
@@ -146,63 +144,3 @@ def fill_grid(
     for at, source in enumerate(sources):
         axes[at] = plot(result, source, ax=figure.add_subplot(rows, columns, at + 1))
     return axes
-
-
-def light_curve(curves: LightCurves, states: States, ax: Axes | None) -> Axes:
-    """`curves` holds one source, and `states` is what the rule made of it."""
-    ax, source = prepare(ax), states.sources.iloc[0]
-    if curves.time is None or not states.timed.all():
-        raise InputError(f"{curves.origin}: there are no times to plot against.")
-    size = 4 if len(curves.time) < 500 else 2
-    ax.set(
-        xlabel="Time (MJD)", title=f"{literal(source['source'])}, rule {literal(source['rule'])}"
-    )
-    if curves.flux is None:
-        for on, colour, marker in ((True, BLUE, "o"), (False, ORANGE, "s")):
-            ax.plot(
-                states.time[states.on == on],
-                states.on[states.on == on],
-                marker,
-                color=colour,
-                markersize=size,
-            )
-        ax.set_yticks([0, 1], ["off", "on"])
-        ax.set_ylim(-0.5, 1.5)
-        return ax
-
-    # Find each counted observation among the file's points; the rest were dropped.
-    state = np.full(len(curves.time), -1)
-    state[states.point] = states.on
-    is_limit = np.zeros(len(state), bool) if curves.is_limit is None else curves.is_limit
-    value = curves.flux if curves.limit is None else np.where(is_limit, curves.limit, curves.flux)
-    for chosen, label, marker, colour, fill in (
-        ((state == 0) & ~is_limit, "off", "s", ORANGE, "none"),
-        ((state == 0) & is_limit, "limit (off)", "v", GREY, "none"),
-        (state == 1, "on", "o", BLUE, BLUE),
-    ):
-        if chosen.any():
-            if curves.error is not None and len(state) < 500:
-                error = np.where(is_limit | ~np.isfinite(curves.error), 0, curves.error)[chosen]
-                ax.errorbar(
-                    curves.time[chosen],
-                    value[chosen],
-                    error,
-                    fmt="none",
-                    color=colour,
-                    linewidth=0.6,
-                )
-            style: dict[str, Any] = {
-                "markersize": size,
-                "markerfacecolor": fill,
-                "markeredgewidth": 0.7,
-            }
-            ax.plot(curves.time[chosen], value[chosen], marker, color=colour, label=label, **style)
-    if np.isfinite(source.get("threshold", np.nan)):
-        ax.axhline(source["threshold"], color=RED, linestyle="--", label="threshold")
-    shown = value[(state >= 0) & np.isfinite(value)]
-    if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min():
-        ax.set_yscale("log")
-        ax.set_ylim(top=shown.max() * (shown.max() / shown.min()) ** 0.2)
-    ax.set_ylabel("Flux or rate")
-    legend(ax, headroom=0.15, columns=4)
-    return ax

@@ -115,8 +115,10 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
     inactive = "counted" in table and (table["counted"] == "off").all()
     cells = {
         "Source": table["source"].astype(str).tolist(),
-        "N": table["n_obs"].map(count_text).tolist(),
     }
+    if table.columns[1] == "threshold":  # A scan.
+        cells["Rule"] = table["rule"].tolist()
+    cells["N"] = table["n_obs"].map(count_text).tolist()
     if "n_eff" in table:
         cells["N_eff"] = [f"{value:.1f}" for value in table["n_eff"]]
     raw = [percent(dc, scale) for dc, scale in zip(table["dc"], table["std"], strict=True)]

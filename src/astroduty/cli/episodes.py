@@ -1,0 +1,109 @@
+"""astroduty episodes."""
+
+import math
+from pathlib import Path
+from typing import Annotated, Any
+
+import pandas as pd
+import typer
+
+from astroduty.api.outbursts import find_episodes
+from astroduty.api.reading import Loaded
+from astroduty.api.sources import estimate
+from astroduty.cli import options, output
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, plural
+from astroduty.common.text import level_text
+from astroduty.report.tables import write_table
+from astroduty.source.prediction import interval_columns
+
+_TOLD_SOURCES = 5
+
+
+@options.reads_data
+def episodes(
+    inputs: options.Inputs = None,
+    max_gap: Annotated[
+        float, typer.Option(metavar="DAYS", help="Join episodes that are at most this far apart.")
+    ] = 0.0,
+    min_duration: Annotated[
+        float, typer.Option(metavar="DAYS", help="Then drop those that are shorter than this.")
+    ] = 0.0,
+    summary: Annotated[
+        bool,
+        typer.Option(
+            "--summary", help="A row per source: number, mean duration and recurrence time."
+        ),
+    ] = False,
+    level: options.Levels = None,
+    out: Annotated[
+        Path | None,
+        typer.Option(metavar="FILE", help="Write .csv, .ecsv or .tex, in place of printing CSV."),
+    ] = None,
+    plot: options.Plot = None,
+    json: options.Json = False,
+    **reading: Any,
+) -> None:
+    """List the outbursts in light curves, as CSV.
+
+    Example: astroduty episodes AqlX-1.lc.fits --rule flux:30mCrab --max-gap 10 --min-duration 5
+    """
+    levels, data = options.parse_levels(level), Loaded(options.require(inputs))
+    options.protect_inputs(inputs, out, plot)
+    correlated = reading.pop("correlated")
+    if correlated and not plot:
+        raise InputError(
+            "--correlated changes no episode. Here it applies only to the posterior in --plot."
+        )
+    with output.messages() as heard:
+        found = find_episodes(data, max_gap, min_duration, reading)  # type: ignore[arg-type]
+        table, sources = found.table(), found.summary(levels)
+        if not json and not summary:
+            _tell_summary(sources, levels[0])
+        if plot:
+            from astroduty.cli.figures import plot_episodes
+
+            posterior = estimate(data, correlated=correlated, **reading)
+            plot_episodes(plot, found, posterior, data, reading)
+    if out:
+        write_table(sources if summary else table, out)
+    if json:
+        output.print_json({"sources": _documents(sources, table, levels)}, heard)
+    elif not out:
+        output.print_csv(sources if summary else table)
+
+
+def _tell_summary(sources: pd.DataFrame, level: float) -> None:
+    def days(row: dict[str, Any], name: str) -> str:
+        value, low, high = (row[name + end] for end in ("", f"_low_{level}", f"_high_{level}"))
+        if math.isnan(value):
+            return f"over {_rounded(low)} d" if math.isfinite(low) else "unknown"
+        return f"{_rounded(value)} d ({_rounded(low)}–{_rounded(high)})"
+
+    for row in sources.head(_TOLD_SOURCES).to_dict("records"):
+        if row["n_episodes"]:
+            notice(
+                f"{row['source']}: {plural(row['n_episodes'], 'episode')}; mean duration "
+                f"{days(row, 'duration')}; recurrence time {days(row, 'recurrence')}; at "
+                f"{level_text(level)}."
+            )
+    if len(sources) > _TOLD_SOURCES:
+        notice(f"--summary gives these figures for all {len(sources):,} sources.")
+
+
+def _rounded(value: float) -> str:
+    return f"{float(f'{value:.3g}'):g}"
+
+
+def _documents(
+    sources: pd.DataFrame, table: pd.DataFrame, levels: tuple[float, ...]
+) -> list[dict[str, Any]]:
+    documents = {row["source"]: row | {"episodes": []} for row in output.records(sources)}
+    for document in documents.values():
+        for name in ("duration", "recurrence"):
+            ends = {str(c): interval_columns([c]) for c in levels}
+            intervals = {c: [document.pop(f"{name}_{end}") for end in ends[c]] for c in ends}
+            document[name] = {"mean": document[name], "intervals": intervals}
+    for episode in output.records(table):
+        documents[episode.pop("source")]["episodes"].append(episode)
+    return list(documents.values())

@@ -1,0 +1,118 @@
+"""The figures of --plot. Importing this module imports matplotlib."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import matplotlib
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from astroduty.api.outbursts import Outbursts
+from astroduty.api.reading import Loaded, one_curve, read_raw
+from astroduty.common.faces import inner
+from astroduty.common.messages import listen, notice
+from astroduty.observations.counts import Counts
+from astroduty.population.result import ClassFit
+from astroduty.report import class_plots, curve_plots, source_plots
+from astroduty.report.style import literal, save_figure
+from astroduty.source.posterior import Posterior
+
+_MOST_CURVES = 6
+_MOST_POSTERIORS = 12
+_MOST_CLASSES = 6
+_CURVES_OF_A_FIT = 3
+_WIDTH, _ROW_HEIGHT = 12.0, 3.0
+
+
+@contextmanager
+def _figure(path: Path, rows: float = 1, width: float = _WIDTH) -> Iterator[Figure]:
+    # The data's messages were given when they were read. LaTeX would interpret the names.
+    with listen(capture=True), matplotlib.rc_context({"text.usetex": False}):
+        figure = Figure(figsize=(width, rows * _ROW_HEIGHT + 0.3), layout="constrained")
+        yield figure
+        save_figure(figure, path)
+
+
+def _first(names: Sequence[Any], most: int) -> list[Any]:
+    if len(names) > most:
+        notice(f"The figure shows the first {most} of {len(names):,} sources; --source chooses.")
+    return list(names[:most])
+
+
+def _curve_drawer(data: Loaded | None, reading: Mapping[str, Any]) -> Callable[..., Axes] | None:
+    """What draws a source's light curve, if the input has any."""
+    if data is None:
+        return None
+    kept: Any = {name: value for name, value in reading.items() if name != "correlated"}
+    with listen(capture=True):
+        files, selection = read_raw(data, kept)
+    if isinstance(files, Counts):
+        return None
+    return lambda name, ax, episodes=None: curve_plots.light_curve(
+        *one_curve(files, name, selection), ax, episodes
+    )
+
+
+def plot_sources(
+    path: Path, posterior: Posterior, data: Loaded | None, reading: Mapping[str, Any]
+) -> None:
+    """Each source's posterior, beside its light curve if it has one."""
+    draw = _curve_drawer(data, reading)
+    names = _first(
+        inner(posterior).counts.names.tolist(), _MOST_CURVES if draw else _MOST_POSTERIORS
+    )
+    with _figure(path, len(names)) as figure:
+        if draw is None:
+            source_plots.fill_grid(figure, source_plots.posterior, posterior, range(len(names)))
+            return
+        axes = figure.subplots(len(names), 2, width_ratios=(2, 1), squeeze=False)
+        for row, name in enumerate(names):
+            draw(name, axes[row, 0])
+            source_plots.posterior(posterior, row, ax=axes[row, 1]).set_title("")
+
+
+def plot_classes(
+    path: Path, fits: Mapping[str, ClassFit], data: Loaded, reading: Mapping[str, Any]
+) -> None:
+    """A row per class; then a few light curves of the largest, beside their shrunk posteriors."""
+    draw = _curve_drawer(data, reading)
+    largest = sorted(fits, key=lambda name: -fits[name].n_sources)[:_MOST_CLASSES]
+    if len(fits) > len(largest):
+        notice(f"The figure shows the {len(largest)} largest classes of {len(fits)}.")
+    posterior = fits[largest[0]].posterior
+    names = inner(posterior).counts.names[: _CURVES_OF_A_FIT if draw else 0]
+    heights = [1.3] * len(largest) + [1] * len(names)
+    with _figure(path, sum(heights), 14) as figure:
+        grid = figure.add_gridspec(len(heights), 3, height_ratios=heights)
+        for row, name in enumerate(name for name in fits if name in largest):
+            first, second, third = (figure.add_subplot(grid[row, column]) for column in range(3))
+            class_plots.class_distribution(fits[name], ax=first).set_title(literal(name))
+            class_plots.shrinkage(fits[name], ax=second)
+            class_plots.forest(fits[name], most=20, ax=third)
+        for at, name in enumerate(names):
+            assert draw is not None
+            row = len(largest) + at
+            draw(name, figure.add_subplot(grid[row, :2]))
+            source_plots.posterior(posterior, at, ax=figure.add_subplot(grid[row, 2])).set_title("")
+
+
+def plot_episodes(
+    path: Path, found: Outbursts, posterior: Posterior, data: Loaded, reading: Mapping[str, Any]
+) -> None:
+    draw, table = _curve_drawer(data, reading), found.table()
+    names = _first(found.states.sources["source"].tolist(), _MOST_CURVES)
+    assert draw is not None
+    with _figure(path, len(names)) as figure:
+        axes = figure.subplots(len(names), 2, width_ratios=(2, 1), squeeze=False)
+        for row, name in enumerate(names):
+            draw(name, axes[row, 0], table[np.asarray(table["source"] == name)])
+            source_plots.posterior(posterior, row, ax=axes[row, 1]).set_title("")
+
+
+def plot_scan(path: Path, table: pd.DataFrame) -> None:
+    with _figure(path, 1.4, 6.5) as figure:
+        curve_plots.scan(table, ax=figure.add_subplot())

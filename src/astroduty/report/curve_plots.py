@@ -1,0 +1,173 @@
+"""Figures of light curves, their episodes, and the duty cycle against the threshold."""
+
+from itertools import cycle
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import LogFormatterSciNotation, StrMethodFormatter
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.text import level_text
+from astroduty.observations.curves import LightCurves, States
+from astroduty.observations.rules import Rule
+from astroduty.report.style import (
+    BLACK,
+    BLUE,
+    GREEN,
+    GREY,
+    ORANGE,
+    RED,
+    SKY,
+    legend,
+    literal,
+    prepare,
+)
+from astroduty.report.tables import levels_in
+
+_FEW_POINTS = 500
+_LINES = tuple(zip((BLUE, RED, GREEN, ORANGE, BLACK, SKY), "os^vDP", strict=True))
+_THRESHOLDS = {
+    "flux": "Flux threshold",
+    "mean": "Threshold (times the mean flux)",
+    "sigma": "Threshold (σ)",
+    "ts": "Threshold (TS)",
+}
+
+
+def light_curve(
+    curves: LightCurves, states: States, ax: Axes | None, episodes: pd.DataFrame | None = None
+) -> Axes:
+    """`curves` holds one source, and `states` is what the rule made of it."""
+    ax, source = prepare(ax), states.sources.iloc[0]
+    timed = states.timed.all()
+    time = states.time if timed else states.point + 1
+    ax.set(
+        xlabel="Time (MJD)" if timed else "Row",
+        title=f"{literal(source['source'])}, rule {literal(source['rule'])}",
+    )
+    if episodes is not None and len(episodes):
+        ax.broken_barh(
+            list(zip(episodes["start"], episodes["duration"], strict=True)),
+            (0, 0.87),
+            transform=ax.get_xaxis_transform(),
+            color=SKY,
+            alpha=0.35,
+            linewidth=0.5,
+            label="episode",
+        )
+    is_limit = _of(curves.is_limit, states, False)
+    if curves.flux is None:
+        value = states.on.astype(float)
+    else:
+        value = np.where(is_limit, _of(curves.limit, states, np.nan), curves.flux[states.point])
+        value = np.where(np.isnan(value), curves.flux[states.point], value)
+    lower = np.where(is_limit, 0, np.nan_to_num(_of(curves.error, states, 0.0), posinf=0))
+    upper = lower if curves.error_high is None else curves.error_high[states.point]
+    errors = np.abs([lower, np.where(is_limit | ~np.isfinite(upper), 0, upper)])
+    for chosen, label, marker, colour, fill in (
+        (~states.on & ~is_limit, "off", "s", ORANGE, "none"),
+        (~states.on & is_limit, "limit (off)", "v", GREY, "none"),
+        (states.on, "on", "o", BLUE, BLUE),
+    ):
+        if not chosen.any():
+            continue
+        x, y = time[chosen], value[chosen]
+        if curves.error is not None and len(time) < _FEW_POINTS:
+            ax.errorbar(x, y, errors[:, chosen], fmt="none", color=colour, linewidth=0.6)
+        if curves.uneven and timed and states.duration is not None:
+            half = states.duration[chosen] / 2
+            ax.hlines(y, x - half, x + half, color=colour, linewidth=0.8)
+        size = 4 if len(time) < _FEW_POINTS else 2
+        style: dict[str, Any] = {"ms": size, "markerfacecolor": fill, "markeredgewidth": 0.7}
+        ax.plot(x, y, marker, color=colour, label=label, **style)
+    if curves.flux is None:
+        ax.set_yticks([0, 1], ["off", "on"])
+        ax.set_ylim(-0.5, 1.5)
+    elif len(time):
+        _flux_axis(ax, curves, value[np.isfinite(value)], source.get("threshold", np.nan))
+    return ax
+
+
+def _of(values: Array | None, states: States, missing: Any) -> Array:
+    return np.full(len(states.point), missing) if values is None else values[states.point]
+
+
+def _flux_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) -> None:
+    if np.isfinite(threshold):
+        ax.axhline(threshold, color=RED, linestyle="--", label="threshold")
+        shown = np.append(shown, threshold)
+    if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min():
+        ax.set_yscale("log")
+        ax.set_ylim(shown.min() / 1.5, shown.max() * (shown.max() / shown.min()) ** 0.2)
+    about = ", ".join(literal(text, 24) for text in (curves.flux_unit, curves.band) if text)
+    ax.set_ylabel(f"Flux ({about})" if about else "Flux or rate")
+    legend(ax, headroom=0.15, columns=5)
+
+
+def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
+    """The duty cycle against the threshold, from the table of :func:`~astroduty.scan`.
+
+    Up to six sources are drawn with their bands. More are thin lines, under the median of each
+    class and the range of its middle half.
+    """
+    if not isinstance(table, pd.DataFrame) or not {"threshold", "mean", "rule"} <= set(table):
+        raise InputError("This figure needs the table that scan returns.")
+    ax, table = prepare(ax), table.sort_values("threshold", kind="stable")
+    few = table["source"].nunique() <= len(_LINES)
+    (_with_bands if few else _by_class)(ax, table)
+    rule, thresholds = Rule.parse(table["rule"].iloc[0]), table["threshold"]
+    if thresholds.min() > 0 and thresholds.max() > 8 * thresholds.min():
+        ax.set_xscale("log")
+        is_plain = thresholds.min() >= 1e-3 and thresholds.max() < 1e5
+        ax.xaxis.set_major_formatter(
+            StrMethodFormatter("{x:g}") if is_plain else LogFormatterSciNotation()
+        )
+    inactive = "counted" in table and (table["counted"] == "off").all()
+    ax.set(
+        xlabel=_THRESHOLDS[rule.name] + (f" ({literal(rule.unit)})" if rule.unit else ""),
+        ylabel="Inactivity duty cycle (%)" if inactive else "Duty cycle (%)",
+        ylim=(0, min(ax.get_ylim()[1], 102)),
+    )
+    return ax
+
+
+def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
+    sources = table.groupby("source", sort=False)
+    levels = sorted(levels_in(table))[: 2 if len(sources) <= 2 else 1]
+    lines = []
+    for (_, curve), (colour, marker) in zip(sources, _LINES, strict=False):
+        x = curve["threshold"]
+        for level in levels:
+            low, high = 100 * curve[f"low_{level}"], 100 * curve[f"high_{level}"]
+            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
+        lines += ax.plot(x, 100 * curve["mean"], marker=marker, color=colour, markersize=3)
+    ax.legend(
+        lines,
+        [literal(name, 30).replace("_", " _", str(name).startswith("_")) for name, _ in sources],
+        title=f"Bands: {' and '.join(map(level_text, levels))}",
+        frameon=False,
+        fontsize="small",
+        title_fontsize="small",
+    )
+
+
+def _by_class(ax: Axes, table: pd.DataFrame) -> None:
+    classes = table.get("class", pd.Series("", table.index)).fillna("").astype(str)
+    largest = classes.value_counts().index[: len(_LINES) - 1]
+    labels = classes.where(classes.isin(largest), "other").replace("", "no class")
+    alpha = float(np.clip(3 / table["source"].nunique() ** 0.6, 0.02, 0.4))
+    for (label, members), (colour, marker) in zip(table.groupby(labels), cycle(_LINES)):
+        means = 100 * members.pivot(index="threshold", columns="source", values="mean")
+        ax.plot(means.index, means.to_numpy()[:, :500], color=colour, linewidth=0.5, alpha=alpha)
+        low, middle, high = np.quantile(means, [0.25, 0.5, 0.75], axis=1)
+        ax.fill_between(means.index, low, high, color=colour, alpha=0.15, linewidth=0)
+        name = f"{literal(label, 20) if classes.any() else 'all'} ({means.shape[1]:,})"
+        ax.plot(
+            means.index, middle, marker=marker, color=colour, markersize=4, label=name, zorder=3
+        )
+    ax.legend(
+        title="Median and middle half", fontsize="small", title_fontsize="small", loc="upper right"
+    )
