@@ -5,6 +5,7 @@ import math
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,13 @@ from astroduty.source.prediction import interval_columns
 
 @contextmanager
 def messages() -> Iterator[Listener]:
-    with listen(capture=True, echo=tell) as heard:
-        yield heard
+    """Notices show as they come. Warnings come last, where they are seen, and in order."""
+    with listen(capture=True, echo=partial(tell, "notice")) as heard:
+        try:
+            yield heard
+        finally:
+            for text in heard.warnings:
+                tell("warning", text)
 
 
 def tell(kind: str, text: str) -> None:
