@@ -1,5 +1,6 @@
 """The prior on a class's mean and concentration."""
 
+import pickle
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
@@ -47,6 +48,14 @@ class Hyperprior:
             raise InputError("Give a hyperprior either log_density, or mean and spread.")
         if self.log_density is not None and not callable(self.log_density):
             raise InputError("log_density must be a function of (mean, concentration, math).")
+
+    def __getstate__(self) -> bytes:
+        import cloudpickle  # The standard pickle cannot hold a lambda.
+
+        return cloudpickle.dumps(vars(self))
+
+    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
+        vars(self).update(pickle.loads(state) if isinstance(state, bytes) else state)
 
     def __str__(self) -> str:
         if self.log_density is not None:

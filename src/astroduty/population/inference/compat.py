@@ -1,27 +1,69 @@
-"""Everything that differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x."""
+"""What differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between users."""
 
-import warnings
+import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, ExitStack, contextmanager, nullcontext
+from importlib import import_module
 from typing import Any
 
 import numpy as np
 
 from astroduty.common.arguments import Array
+from astroduty.common.libraries import silenced
+
+_LIBRARY_NOTES = r"\s*ArviZ is undergoing|Loop fusion failed|PyTensor could not link to a BLAS"
+_PYTENSOR_FLAGS = {
+    "floatX": "float64",
+    "warn_float64": "ignore",
+    "cast_policy": "custom",
+    "compute_test_value": "off",
+}
+
+
+def quiet_libraries() -> AbstractContextManager[None]:
+    """Hide the notes of ArviZ and PyTensor on their own affairs, which users cannot act on."""
+    return silenced(FutureWarning, UserWarning, message=_LIBRARY_NOTES)
 
 
 @contextmanager
-def quiet_libraries() -> Iterator[None]:
-    """Hide the notes of ArviZ and PyTensor on their own affairs, which users cannot act on."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", r"\s*ArviZ is undergoing", FutureWarning)
-        warnings.filterwarnings("ignore", "Loop fusion failed", UserWarning)
-        warnings.filterwarnings("ignore", "PyTensor could not link to a BLAS", UserWarning)
+def standard_settings(*, pytensor: bool = True) -> Iterator[None]:
+    """Set the user's ArviZ and PyTensor settings aside. They are global, so threads take turns.
+
+    Build, compile and sample inside it. Work for ArviZ alone need not import PyTensor.
+    """
+    with ExitStack() as stack:
+        stack.enter_context(quiet_libraries())
+        stack.enter_context(_arviz_defaults())
+        if pytensor:
+            from pytensor import config
+
+            flags = {
+                name: value for name, value in _PYTENSOR_FLAGS.items() if hasattr(config, name)
+            }
+            stack.enter_context(config.change_flags(**flags))
         yield
 
 
+@contextmanager
+def _arviz_defaults() -> Iterator[None]:
+    library = "arviz_base" if _uses_datatree() else "arviz"
+    module = import_module(f"{library}.rcparams")
+    settings = module.rcParams
+    changed = {
+        name: settings[name]
+        for name, (default, _) in module.defaultParams.items()
+        if name.startswith(("data.", "stats.")) and settings[name] != default
+    }
+    try:
+        settings.update({name: module.defaultParams[name][0] for name in changed})
+        yield
+    finally:
+        settings.update(changed)
+
+
 def arviz() -> Any:
-    with quiet_libraries():
+    # Once it is loaded, there is no need to wait for a thread that is sampling.
+    with nullcontext() if "arviz" in sys.modules else quiet_libraries():
         import arviz
 
     return arviz
@@ -52,10 +94,8 @@ def pointwise_loo(log_likelihood: Array) -> tuple[Array, Array]:
     values = xr.Dataset({"n_on": (("chain", "draw", "source"), log_likelihood[None])})
     placeholder = xr.Dataset({"index": (("chain", "draw"), np.zeros((1, len(log_likelihood))))})
     data = container({"posterior": placeholder, "log_likelihood": values})
-    with warnings.catch_warnings():
-        # The caller reads Pareto k itself, and refits where it is high.
-        warnings.simplefilter("ignore", UserWarning)
-        warnings.simplefilter("ignore", RuntimeWarning)
+    # The caller reads Pareto k itself, and refits where it is high.
+    with standard_settings(pytensor=False), silenced(UserWarning, RuntimeWarning):
         result = arviz().loo(data, pointwise=True, reff=1.0)
     density = result.elpd_i if _uses_datatree() else result.loo_i
     return np.array(density), np.array(result.pareto_k)
