@@ -1,7 +1,7 @@
 """The PyMC models, to sample or extend, and a check of any draws against the closed form.
 
 Importing this module imports PyMC. Every model takes fractional counts. Extend one with
-``with model:``; its likelihood is a ``pm.Potential`` called ``likelihood``.
+``with model:``. Its observed variable, the on count of each source, is called ``likelihood``.
 """
 
 from typing import Any, Unpack
@@ -18,9 +18,9 @@ from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.observations.dependence import Correlated, assess
 from astroduty.population.hyperprior import Hyperprior
-from astroduty.population.inference import pymc_models
+from astroduty.population.inference import workflow
+from astroduty.population.inference.compat import standard_settings
 from astroduty.population.inference.diagnostics import PROBABILITIES, Checks, diagnose
-from astroduty.population.inference.likelihood import Likelihood
 from astroduty.population.result import ClassFit
 from astroduty.source.posterior import Posterior
 
@@ -40,15 +40,13 @@ def marginal_model(
     correlated: Correlated = False,
     **reading: Unpack[Reading],
 ) -> Any:
-    """The ``pm.Model`` that :func:`~astroduty.fit_class` samples, with the DCs integrated out.
+    """The ``pm.Model`` of :func:`~astroduty.fit_class`, with the DCs integrated out.
 
     It samples ``logit_mean`` and ``log_concentration``, and derives ``mean``, ``concentration``,
-    ``a`` and ``b``.
+    ``a``, ``b`` and ``hyperprior``, the log density of the hyperprior.
     """
     counts = assess(read(data, reading), correlated, one_class=True).counts
-    return pymc_models.marginal_model(
-        Likelihood.of(*counts.effective()), hyperprior or Hyperprior()
-    )
+    return workflow.marginal_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
 
 
 def explicit_model(
@@ -63,7 +61,7 @@ def explicit_model(
     It is much slower, and mixes badly when the sources are alike or are never or always on.
     """
     counts = assess(read(data, reading), correlated, one_class=True).counts
-    return pymc_models.explicit_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
+    return workflow.explicit_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
 
 
 def single_source_model(
@@ -79,9 +77,7 @@ def single_source_model(
         raise InputError(
             "Use the class's prior (fit.prior) here, not the posterior of its members."
         )
-    return pymc_models.single_source_model(
-        np.asarray(belief.on), np.asarray(belief.off), belief.prior
-    )
+    return workflow.single_source_model(np.asarray(belief.on), np.asarray(belief.off), belief.prior)
 
 
 def beta_binomial_logp(n_on: ArrayLike, n_obs: ArrayLike, a: Any, b: Any) -> Any:
@@ -92,7 +88,7 @@ def beta_binomial_logp(n_on: ArrayLike, n_obs: ArrayLike, a: Any, b: Any) -> Any
     """
     found, shape = read_numbers_or_data(None, {"n_obs": n_obs, "n_on": n_on}, {})
     on, off = (values.reshape(shape) for values in assess(found, False).counts.effective())
-    return pymc_models.beta_binomial_logp(on, off, a, b)
+    return workflow.beta_binomial_logp(on, off, a, b)
 
 
 def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
@@ -138,4 +134,6 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
     if not draws:
         raise InputError("The draws hold no variable to compare: mean, concentration or dc.")
     reported = idata.sample_stats.data_vars if hasattr(idata, "sample_stats") else {}
-    return diagnose(draws, exact, {name: np.asarray(values) for name, values in reported.items()})
+    statistics = {name: np.asarray(values) for name, values in reported.items()}
+    with standard_settings(pytensor=False):
+        return diagnose(draws, exact, statistics)

@@ -7,6 +7,7 @@ can change the conclusion come first.
 
 import inspect
 import logging
+import sys
 import warnings
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -110,7 +111,8 @@ def _show_plainly_in_notebooks() -> None:
 
 
 def _depth_of_caller() -> int:
-    frame: FrameType | None = sys._getframe(1)  # noqa: SLF001 - a documented function
+    here = inspect.currentframe()
+    frame: FrameType | None = here.f_back if here else None
     depth = 1
     while frame and frame.f_globals.get("__name__", "").startswith(("astroduty.", "contextlib")):
         frame, depth = frame.f_back, depth + 1
