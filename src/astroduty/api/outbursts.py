@@ -18,6 +18,7 @@ from astroduty.observations.selection import select_states
 
 _FEWEST_TO_JUDGE = 6
 _STRAY_SHARE = 0.4
+_HOLLOW_SHARE = 0.25
 
 
 def episodes(
@@ -131,6 +132,14 @@ def _remark(names: Array, found: list[Episodes], is_raw: bool) -> None:
             f"{strays[noisy].sum():,} of {plural(rows[noisy].sum(), 'episode')} of "
             f"{some(names[noisy])} are single points, as noise would give. --max-gap bridges "
             "dips, and --min-duration drops stray points."
+        )
+    hollow = np.array([np.sum(2 * e.n_counted < e.last - e.first + 1) for e in found])
+    loose = (rows >= _FEWEST_TO_JUDGE) & (hollow > _HOLLOW_SHARE * rows)
+    if loose.any():
+        warn(
+            f"In {hollow[loose].sum():,} of {plural(rows[loose].sum(), 'episode')} of "
+            f"{some(names[loose])}, most points are bridged dips, as when stray points are joined. "
+            "Try a shorter --max-gap or a stricter rule."
         )
     parted = rows > np.array([episodes.number.max(initial=0) for episodes in found])
     if parted.any():

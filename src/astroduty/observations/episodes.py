@@ -72,6 +72,11 @@ class Episodes:
         return self.line.stop[self.last] - self.line.start[self.first]
 
     @property
+    def n_counted(self) -> Array:
+        running = np.concatenate([[0], np.cumsum(self.line.counted)])
+        return running[self.last + 1] - running[self.first]
+
+    @property
     def cuts(self) -> tuple[Array, Array]:
         """What hides each episode's start, and its stop: 'no', 'gap', or 'end' of the data."""
         between = np.concatenate([["end"], np.where(self.line.gap_after, "gap", "no"), ["end"]])
@@ -87,13 +92,12 @@ class Episodes:
         height = np.where(line.counted & np.isfinite(line.flux), line.flux, -np.inf)
         spans = zip(self.first.tolist(), self.last.tolist(), strict=True)
         peak = np.array([i + height[i : j + 1].argmax() for i, j in spans], dtype=int)
-        counted = np.concatenate([[0], np.cumsum(line.counted)])
         return {
             "start": line.start[self.first],
             "stop": line.stop[self.last],
             "duration": self.duration,
             "n_points": self.last - self.first + 1,
-            "n_on": counted[self.last + 1] - counted[self.first],
+            "n_on": self.n_counted,
             "peak_flux": line.flux[peak],
             "peak_time": np.where(np.isfinite(height[peak]), line.time[peak], np.nan),
             "cut_short": (start_cut != "no") | (stop_cut != "no"),
