@@ -18,7 +18,10 @@ def example_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     watchdog = pd.read_csv(folder / "watchdog.csv").drop(columns="dc_pct")
     kinds = watchdog.pop("type").str.split(",").str[1].map({"T": "transient", "P": "persistent"})
     watchdog.insert(1, "class", kinds)
-    yield "watchdog.csv", watchdog.astype(dict.fromkeys(["days_on", "days_off", "n_episodes"], "Int64"))
+    yield (
+        "watchdog.csv",
+        watchdog.astype(dict.fromkeys(["days_on", "days_off", "n_episodes"], "Int64")),
+    )
 
 
 def _one_curve(path: Path) -> pd.DataFrame:

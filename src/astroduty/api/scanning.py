@@ -25,7 +25,7 @@ def scan(
     data: Any,
     *,
     at: Any = None,
-    prior: Prior = "flat",
+    prior: Prior = None,
     correlated: Correlated = False,
     levels: float | Iterable[float] = LEVELS,
     interval: str = "equal-tailed",
