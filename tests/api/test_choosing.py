@@ -118,6 +118,11 @@ def test_join_does_not_mix_two_schemes_of_classes():
     assert table["input_class"].tolist() == ["NS"] * 3
 
 
+def test_join_takes_names_from_the_first_filled_column_and_leaves_dates_alone(write):
+    table = ad.count(COUNTS, join=write(",star,found\n,A 1,13.05.1969\n,B 2,03.02.1979\n"))
+    assert table["found"].tolist()[:2] == ["13.05.1969", "03.02.1979"]
+
+
 def test_a_catalogue_can_be_joined(shared):
     path = shared / "data/fermi_catalogs/gll_psc_v16.fit"
     table = ad.count({"source": ["3C 279"], "n_obs": 5, "n_on": 1}, join=path)

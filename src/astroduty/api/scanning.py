@@ -102,7 +102,8 @@ def _kind_and_unit(text: str | None) -> tuple[str, str]:
 def _given_rules(kind: str, unit: str, at: Any) -> list[Rule]:
     if isinstance(at, str):
         at = at.split(",")
-    items = list(at) if isinstance(at, Iterable) and getattr(at, "ndim", 1) else [at]
+    is_single = not isinstance(at, Iterable) or getattr(at, "ndim", None) == 0
+    items = [at] if is_single else list(at)
     rules = []
     for item in items:
         text = f"{float(item.value)!r} {item.unit}" if hasattr(item, "unit") else str(item)

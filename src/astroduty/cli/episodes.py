@@ -98,7 +98,9 @@ def _rounded(value: float) -> str:
 def _documents(
     sources: pd.DataFrame, table: pd.DataFrame, levels: tuple[float, ...]
 ) -> list[dict[str, Any]]:
-    documents = {row["source"]: row | {"episodes": []} for row in output.records(sources)}
+    documents: dict[Any, dict[str, Any]] = {
+        row["source"]: row | {"episodes": []} for row in output.records(sources)
+    }
     for document in documents.values():
         for name in ("duration", "recurrence"):
             ends = {str(c): interval_columns([c]) for c in levels}

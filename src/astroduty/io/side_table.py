@@ -19,7 +19,7 @@ from astroduty.io.raw_table import MISSING, RawTable
 from astroduty.io.tables.columns import recognise
 from astroduty.observations.curves import LightCurves
 
-_NUMBER = re.compile(r"[+\-−]?[\d.,' ]*\d[\d.,]*([eEdD][+\-−]?\d+)?")
+_NUMBER = re.compile(r"[+\-−]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eEdD][+\-−]?\d+)?")
 
 
 def read_side_table(data: Any, options: ReadOptions) -> tuple[RawTable, pd.DataFrame]:
@@ -35,9 +35,10 @@ def read_side_table(data: Any, options: ReadOptions) -> tuple[RawTable, pd.DataF
             f"column. The columns are: {some(table.headers, 12) or 'none'}."
         )
     roles = recognise(table.headers, {})
-    named = roles.get("source", 0)
+    filled = (at for at in range(len(table.headers)) if any(table.texts(at)))
+    named = roles["source"] if "source" in roles else next(filled, 0)
     if "source" not in roles:
-        notice(f"{table.origin} has no source column, so the names are in '{table.headers[0]}'.")
+        notice(f"{table.origin}: the sources' names are taken from '{table.headers[named]}'.")
     columns = {"source": table.texts(named)}
     for position, header in enumerate(table.headers):
         name = "class" if position == roles.get("class") else header

@@ -1,6 +1,5 @@
 """Figures of light curves, their episodes, and the duty cycle against the threshold."""
 
-from itertools import cycle
 from typing import Any
 
 import numpy as np
@@ -156,10 +155,14 @@ def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
 
 def _by_class(ax: Axes, table: pd.DataFrame) -> None:
     classes = table.get("class", pd.Series("", table.index)).fillna("").astype(str)
-    largest = classes.value_counts().index[: len(_LINES) - 1]
-    labels = classes.where(classes.isin(largest), "other").replace("", "no class")
+    named = classes[classes != ""] if classes.any() else classes
+    # Sources outside the largest classes are a mixture, which gets no median.
+    labels = classes.where(classes.isin(named.value_counts().index[: len(_LINES)]))
+    if labels.isna().any():
+        others = table[labels.isna()].pivot(index="threshold", columns="source", values="mean")
+        ax.plot(others.index, 100 * others.to_numpy()[:, :500], color=GREY, lw=0.5, alpha=0.2)
     alpha = float(np.clip(3 / table["source"].nunique() ** 0.6, 0.02, 0.4))
-    for (label, members), (colour, marker) in zip(table.groupby(labels), cycle(_LINES)):
+    for (label, members), (colour, marker) in zip(table.groupby(labels), _LINES, strict=False):
         means = 100 * members.pivot(index="threshold", columns="source", values="mean")
         ax.plot(means.index, means.to_numpy()[:, :500], color=colour, linewidth=0.5, alpha=alpha)
         low, middle, high = np.quantile(means, [0.25, 0.5, 0.75], axis=1)

@@ -1,0 +1,96 @@
+import numpy as np
+import pandas as pd
+import pytest
+from astropy import units as u
+
+import astroduty as ad
+from astroduty.api import reading
+
+
+@pytest.fixture(scope="module")
+def curves():
+    rng = np.random.default_rng(1)
+    flux = np.repeat(rng.lognormal(1, 1, 120), 5) + rng.normal(0, 0.5, 600)
+    return pd.DataFrame(
+        {
+            "source": np.repeat(["b", "a"], 300),
+            "mjd": 60000 + np.tile(np.arange(300), 2),
+            "flux [mJy]": flux,
+            "error": 0.5,
+            "exposure": rng.uniform(500, 1500, 600),
+        }
+    )
+
+
+@pytest.mark.parametrize("kind", ["flux", "mean", "sigma"])
+@pytest.mark.parametrize("options", [{}, {"correlated": True, "inactive": True, "start": 60050}])
+def test_each_point_is_what_estimate_gives(curves, kind, options):
+    table = ad.scan(curves, rule=kind, at=[1, 2.5], **options)
+    assert table["source"].tolist() == ["b", "b", "a", "a"]
+    for threshold, points in table.groupby("threshold"):
+        alone = ad.estimate(curves, rule=f"{kind}:{threshold}", **options).summary()
+        columns = ["n_obs", "dc", "mean", "low_0.9545", "high_0.9545"]
+        assert points[columns].to_numpy().tolist() == alone[columns].to_numpy().tolist()
+
+
+def test_the_data_are_read_once(curves, monkeypatch):
+    calls, original = [], reading.read_inputs
+    monkeypatch.setattr(reading, "read_inputs", lambda *a: calls.append(a) or original(*a))
+    assert len(ad.scan(curves, rule="flux")) > 10 and len(calls) == 1
+
+
+@pytest.mark.parametrize(("scale", "offset"), [(1, 0), (1e-11, 0), (1, 1000)])
+def test_the_usual_thresholds_span_the_data(curves, scale, offset):
+    flux = (curves["flux [mJy]"] + offset) * scale
+    data = {"mjd": 60000 + np.arange(600), "flux": flux}
+    table = ad.scan(data, rule="flux")
+    assert 5 <= len(table) <= 16 and table["threshold"].is_monotonic_increasing
+    assert table["dc"].iloc[0] > 0.6 and 0 < table["dc"].iloc[-1] < 0.1
+
+
+@pytest.mark.parametrize(
+    ("rule", "at"),
+    [("flux", "0.002Jy,0.004Jy"), ("flux:Jy", [0.002, 0.004]), ("flux", [2, 4] * u.mJy)],
+)
+def test_thresholds_with_units(curves, rule, at):
+    plain = ad.scan(curves, rule="flux", at=[2, 4])
+    assert ad.scan(curves, rule=rule, at=at)["n_on"].tolist() == plain["n_on"].tolist()
+
+
+def test_a_warning_is_given_once(curves, heard):
+    ad.scan(curves, rule="flux")
+    assert sum("serially correlated" in text for text in heard.warnings) == 1
+
+
+@pytest.mark.parametrize(
+    ("keywords", "message"),
+    [
+        ({}, "needs --rule"),
+        ({"rule": "sigma:3"}, "no number"),
+        ({"rule": "detected"}, "needs --rule"),
+        ({"rule": "sigma", "at": "3,x"}, "not 'x'"),
+        ({"rule": "mean", "at": [0]}, "above 0"),
+        ({"rule": "flux", "at": "1,2mJy"}, "one unit"),
+        ({"rule": "flux", "at": []}, "empty"),
+        ({"rule": "ts"}, "test statistic"),
+    ],
+)
+def test_refusals(curves, keywords, message):
+    with pytest.raises(ad.InputError, match=message):
+        ad.scan(curves, **keywords)
+
+
+def test_states_and_counts_have_no_threshold(curves):
+    with pytest.raises(ad.InputError, match="no fluxes"):
+        ad.scan(ad.read_states(curves, rule="flux:2"), rule="flux", at=[1, 3])
+    with pytest.raises(ad.InputError, match="holds counts"):
+        ad.scan(ad.count(curves, rule="flux:2"), rule="flux")
+
+
+def test_the_command(curves, write, cli):
+    path = write(curves.to_csv(index=False))
+    first, _ = cli("scan", path, "--rule", "mean", "--at", "1,2", "--json").json["sources"]
+    alone = cli("estimate", path, "--rule", "mean:2", "--json").json["sources"][0]
+    assert first["source"] == "b" and [point["threshold"] for point in first["curve"]] == [1, 2]
+    assert all(first["curve"][1][key] == alone[key] for key in ("dc", "mean", "intervals"))
+    assert "sigma:3" in cli("scan", path, "--rule", "sigma").out

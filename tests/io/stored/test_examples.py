@@ -1,0 +1,34 @@
+"""The bundled X-ray binaries agree with the originals."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import astroduty as ad
+
+
+def test_one_bat_curve(shared):
+    original, bundled = (
+        ad.count(data, rule="flux:50mCrab").iloc[0]
+        for data in (shared / "data/swift_bat/AqlX-1.lc.fits", ad.load_example("aql-x-1"))
+    )
+    assert bundled["n_obs"] == original["n_obs"]
+    assert bundled["n_on"] == pytest.approx(original["n_on"], rel=1e-3)
+
+
+def test_blocks_sampled_daily(shared):
+    daily = ad.load_example("bat-binaries").groupby("source")
+    for name, blocks in pd.read_csv(shared / "data/xrb/bat_blocks.csv").groupby("source"):
+        days = daily.get_group(name)
+        holding = np.searchsorted(blocks["mjd_stop"], days["mjd"], side="right")
+        assert np.abs(blocks["rate"].to_numpy()[holding] - days["rate"]).max() < 1.001e-5
+        assert abs(len(days) - (blocks["mjd_stop"] - blocks["mjd_start"]).sum()) < 1
+
+
+@pytest.mark.parametrize(
+    ("name", "file", "column"),
+    [("maxi-binaries", "maxi_counts.csv", "n_on"), ("watchdog", "watchdog.csv", "days_on")],
+)
+def test_tables(shared, name, file, column):
+    original = pd.read_csv(shared / "data/xrb" / file)
+    assert ad.load_example(name)[column].tolist() == original[column].tolist()

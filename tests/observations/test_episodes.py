@@ -1,0 +1,104 @@
+import io
+from itertools import groupby
+
+import numpy as np
+import outbursts
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+import astroduty as ad
+
+
+def daily(picture):
+    """A day per character: a digit is its flux, and a space is unobserved."""
+    points = [(60000 + day, int(mark)) for day, mark in enumerate(picture) if mark != " "]
+    return pd.DataFrame(points, columns=["mjd", "flux"])
+
+
+def spans(table):
+    return (table[["start", "stop"]] - 60000).to_numpy().tolist()
+
+
+@given(st.lists(st.sampled_from("07"), min_size=2, max_size=40))
+def test_episodes_are_the_runs_of_on_states(marks):
+    runs = [len(list(run)) for mark, run in groupby(marks) if mark == "7"]
+    table = ad.episodes(daily(marks), rule="flux:5")
+    assert table["duration"].tolist() == table["n_points"].tolist() == runs
+    (row,) = ad.episodes(daily(marks), rule="flux:5", summary=True).to_dict("records")
+    assert (row["n_episodes"], row["days_on"]) == (len(runs), marks.count("7"))
+    assert row["days_off"] == marks.count("0")
+
+
+def test_dips_are_bridged_before_strays_are_dropped():
+    curve = daily("007097000700000")
+    assert spans(ad.episodes(curve, rule="flux:5", min_duration=2)) == [[3.5, 5.5]]
+    table = ad.episodes(curve, rule="flux:5", max_gap=1, min_duration=4)
+    assert spans(table) == [[1.5, 5.5]]
+    assert table.loc[0, ["n_points", "n_on", "peak_flux", "peak_time"]].tolist() == [4, 3, 9, 60004]
+    assert spans(ad.episodes(curve, rule="flux:5", max_gap=3)) == [[1.5, 9.5]]
+    assert spans(ad.episodes(curve, rule="flux:5", inactive=True, min_duration=4)) == [[9.5, 14.5]]
+
+
+def test_gaps_and_ends_cut_episodes_short(heard):
+    curve = daily("770007 7000077" + " " * 10 + "7700007")
+    table = ad.episodes(curve, rule="flux:5")
+    assert spans(table) == [[-0.5, 1.5], [4.5, 7.5], [11.5, 13.5], [23.5, 25.5], [29.5, 30.5]]
+    assert table["start_cut"].tolist() == ["end", "no", "no", "gap", "no"]
+    assert table["stop_cut"].tolist() == ["no", "no", "gap", "no", "end"]
+    assert table["cut_short"].tolist() == [True, False, True, True, True]
+    assert table["episode"].tolist() == [1, 2, 3, 3, 4] and heard.said("into pieces")
+    row = ad.episodes(curve, rule="flux:5", summary=True).iloc[0]
+    assert (row["days_on"], row["days_off"]) == (10, 11)
+    assert (row["duration"], row["recurrence"]) == (10 / 3, 21 / 3)
+    bridged = ad.episodes(curve, rule="flux:5", max_gap=10, summary=True).iloc[0]
+    assert (bridged["n_pieces"], bridged["days_on"], bridged["days_off"]) == (1, 31, 0)
+
+
+def test_bins_keep_their_own_edges():
+    edges = 60000 + np.array([0, 300, 301, 305, 900])
+    blocks = {"mjd_start": edges[:-1], "mjd_stop": edges[1:], "rate": [0, 9, 6, 0]}
+    table = ad.episodes(blocks, rule="flux:5")
+    assert spans(table) == [[300, 305]] and not table["cut_short"].any()
+
+
+def test_files_and_rows_in_any_order():
+    first, second = daily("0970").assign(source="b"), daily("00800").assign(source="a")
+    table = ad.episodes([first[::-1], second], rule="flux:5")
+    assert table[["source", "peak_flux"]].to_numpy().tolist() == [["b", 9], ["a", 8]]
+
+
+def test_a_source_that_never_changes_has_only_limits():
+    for picture, number in (("0" * 50, 0), ("7" * 50, 1)):
+        row = ad.episodes(daily(picture), rule="flux:5", summary=True).iloc[0]
+        assert row["n_episodes"] == number and np.isnan(row["recurrence"])
+        assert 0 < row["recurrence_low_0.9545"] < row["recurrence_high_0.9545"] == np.inf
+
+
+def test_noise_is_pointed_out(heard):
+    noise = {"mjd": 60000 + np.arange(999), "flux": np.random.default_rng(1).normal(size=999)}
+    ad.episodes(noise, rule="flux:1.5")
+    ad.episodes(noise, rule="flux:1.5", max_gap=15, min_duration=5)
+    assert heard.warned("single points") and heard.warned("bridged dips")
+
+
+def test_the_summary_covers_the_truth_through_gaps():
+    curves = outbursts.simulate("exponential", 3000, gaps=True, n_sources=300)
+    summary = ad.episodes(curves, summary=True)
+    for name, truth in (("duration", 30), ("recurrence", 200)):
+        assert 0.60 < outbursts.coverage(summary, name, truth, 0.6827) < 0.77
+        assert 0.91 < outbursts.coverage(summary, name, truth, 0.9545) < 0.99
+        assert outbursts.coverage(summary, name, 1.6 * truth, 0.9545) < 0.8
+
+
+def test_the_command(write, cli):
+    path = write(daily("0770008000").to_csv(index=False))
+    done = cli("episodes", path, "--rule", "flux:5")
+    assert done.out.startswith("source,start,stop,duration,") and "2 episodes" in done.err
+    assert spans(pd.read_csv(io.StringIO(done.out))) == [[0.5, 2.5], [5.5, 6.5]]
+    (source,) = cli("episodes", path, "--rule", "flux:5", "--json").json["sources"]
+    assert len(source["episodes"]) == 2 and source["recurrence"]["mean"] == 5
+    assert cli("episodes", path, "--rule", "flux:9").out.count("\n") == 1
+    assert "negative" in cli("episodes", path, "--rule", "mean", "--max-gap=-1", status=2).err
+    assert "holds counts" in cli("episodes", write("n_obs,n_on\n3,1\n"), status=2).err
