@@ -4,7 +4,6 @@ from itertools import groupby
 import numpy as np
 import outbursts
 import pandas as pd
-import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
