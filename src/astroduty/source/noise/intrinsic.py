@@ -1,0 +1,141 @@
+"""From light curves to evidence about how often the true flux meets the rule."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.common.messages import some, warn
+from astroduty.observations.correlation import Correlation
+from astroduty.observations.curves import States
+from astroduty.observations.observed import Denoising, Observed
+from astroduty.observations.rules import Rule
+from astroduty.observations.weights import kish_size
+from astroduty.source.noise.dictionary import ShapeFit, count_by_shapes, fit_shapes, true_threshold
+from astroduty.source.noise.free_form import count_by_histogram
+from astroduty.source.noise.points import Points
+from astroduty.source.noise.shapes import FluxModel, learn
+from astroduty.source.noise.terms import gather, terms_of
+from astroduty.source.noise.true_count import TrueCount
+
+# A curve that is worth this many exact points shows more detail than the dictionary has.
+_ENOUGH_FOR_OWN_SHAPE = 100
+_FIRST_PASS = 0.35  # Its share of the work.
+
+
+@dataclass(frozen=True)
+class Denoiser:
+    """With no `model`, the sources are one class, which learns its own."""
+
+    seed: int
+    systematic: float = 0.0
+    model: FluxModel | None = None
+    correlation_is_intrinsic: bool = False  # As is that of an intrinsic class prior.
+
+
+def denoise(
+    observed: Observed, denoiser: Denoiser, advance: Callable[[float], None] = lambda done: None
+) -> Observed:
+    """The same observations, with evidence about the true states in place of the counts."""
+    states = observed.timing.states
+    assert states is not None and states.measured is not None
+    rule = Rule.parse(states.sources["rule"].iloc[0])
+    points = Points(*states.measured.T).widened(denoiser.systematic)
+    spans = [slice(*pair) for pair in zip(states.bounds[:-1], states.bounds[1:], strict=True)]
+    rows = np.flatnonzero(states.total(points.informative))
+    done = np.cumsum(states.n_obs[rows]) / max(states.n_obs[rows].sum(), 1)
+
+    fits = []
+    for row, share in zip(rows, done, strict=True):
+        fits.append(fit_shapes(points[spans[row]]))
+        advance(_FIRST_PASS * share)
+    model = denoiser.model or _learn(fits, rule)
+    terms = [(np.zeros(1), np.ones(1))] * len(spans)
+    most, chance = np.zeros(len(spans)), np.full(len(points), np.nan)
+    for row, fit, share in zip(rows, fits, done, strict=True):
+        span = spans[row]
+        # The same seed for each, so that a source's result does not depend on its company.
+        count = _true_count(points[span], fit, rule, model, denoiser.seed)
+        on, weights, most[row] = terms_of(count, states.weight[span])
+        dc = on / states.n_obs[row]
+        terms[row], chance[span] = (1 - dc if states.inactive else dc, weights), count.chance
+        advance(_FIRST_PASS + (1 - _FIRST_PASS) * share)
+
+    if rule.name == "mean":
+        _warn_of_unmeasured_means(states, rows, [points[spans[row]] for row in rows])
+    if observed.counts.corrected and not denoiser.correlation_is_intrinsic:
+        observed = _with_undiluted_correlation(observed, states, chance)
+    totals = np.minimum(np.add(*observed.counts.effective()), most)
+    made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance), denoiser.seed)
+    return replace(observed, uncertain=gather(terms, totals), denoising=made)
+
+
+def _learn(fits: list[ShapeFit], rule: Rule) -> FluxModel:
+    if not fits:
+        return FluxModel()
+    offsets = np.log([fit.scale / rule.value for fit in fits]) if rule.name == "flux" else None
+    return learn(np.array([fit.likelihood for fit in fits]), offsets)
+
+
+def _true_count(
+    points: Points, fit: ShapeFit, rule: Rule, model: FluxModel, seed: int
+) -> TrueCount:
+    if len(points) >= _ENOUGH_FOR_OWN_SHAPE:
+        threshold = true_threshold(points, fit, rule, model)
+        if threshold > 0 and points.worth(threshold) >= _ENOUGH_FOR_OWN_SHAPE:
+            return count_by_histogram(points, threshold, np.random.default_rng(seed))
+    return count_by_shapes(points, fit, rule, model)
+
+
+def _warn_of_unmeasured_means(states: States, rows: Array, curves: list[Points]) -> None:
+    faint = [mean < 2 * error for mean, error in (curve.rough_mean() for curve in curves)]
+    if any(faint):
+        warn(
+            f"The mean flux of {some(states.sources['source'].iloc[rows[faint]])} is not clearly "
+            "above 0, so a multiple of it marks no flare, and the intrinsic DC says little."
+        )
+
+
+def _blur(chance: Array) -> float:
+    """The share of the true states' variance that the measurements leave unresolved."""
+    chance = chance[np.isfinite(chance)]
+    doubt = np.sum(chance * (1 - chance))
+    return float(doubt / (len(chance) * chance.mean() * (1 - chance.mean()))) if doubt > 0.1 else 0.0
+
+
+def _with_undiluted_correlation(observed: Observed, states: States, chance: Array) -> Observed:
+    """Noise weakens the autocorrelation of the counted states, by the square of their
+    correlation with the true ones. Undo that."""
+    known = np.isfinite(chance)
+    chance = np.where(known, chance, 0)
+    size = np.maximum(states.total(known), 1)
+    counted, true = states.total(states.on & known) / size, states.total(chance) / size
+    shared = states.total(states.on * chance) - size * counted * true
+    spreads = size * counted * (1 - counted), size * true * (1 - true)
+
+    held = observed.timing.correlations
+    members: dict[int, list[int]] = {}
+    for row, correlation in enumerate(held):
+        members.setdefault(id(correlation), []).append(row)
+    stronger: list[Correlation] = list(held)
+    n_eff = observed.counts.table["n_eff"].to_numpy(float, copy=True)
+    for rows in members.values():
+        correlation = held[rows[0]]
+        if not sum(correlation.weights) > 0:
+            continue
+        clarity = shared[rows].sum() ** 2 / (spreads[0][rows].sum() * spreads[1][rows].sum() + 1e-9)
+        gain = max(1 / max(clarity, sum(correlation.weights)), 1)
+        undiluted = replace(correlation, weights=tuple(gain * w for w in correlation.weights))
+        group = states.take(rows)
+        weight = group.weight / group.total(group.weight)[group.owner]
+        worth = correlation.effective_size(group.owner, group.time, weight, len(rows))
+        with np.errstate(divide="ignore", invalid="ignore"):
+            extra = (gain - 1) * (1 / worth - 1 / kish_size(group))
+            lower = np.maximum(1 / (1 / n_eff[rows] + extra), np.minimum(n_eff[rows], 1))
+        n_eff[rows] = np.where(group.n_obs > 0, lower, 0)
+        for row in rows:
+            stronger[row] = undiluted
+    counts = replace(observed.counts, table=observed.counts.table.assign(n_eff=n_eff))
+    timing = replace(observed.timing, correlations=tuple(stronger))
+    return replace(observed, counts=counts, timing=timing)
