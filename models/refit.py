@@ -10,9 +10,11 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 import astroduty as ad
+from astroduty.api.reading import read_raw
 
 ROOT = Path(__file__).resolve().parents[1]
 SEED = 1
@@ -61,6 +63,18 @@ def blazar_states(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
     return pd.DataFrame(columns).reset_index(), months
 
 
+def monthly_fluxes(folder: Path) -> pd.DataFrame:
+    """The 48 fluxes and errors of each 3FGL blazar and pulsar, as strings of whole numbers."""
+    (curves,), _ = read_raw(folder / CATALOGUES["3fgl"][0], {})
+    curves = curves.select(curves.sources["class"].isin(["fsrq", "bll", "psr"]).to_numpy())
+    table = curves.sources[["source", "association", "class"]].copy()
+    low = np.where(curves.is_limit, 0, curves.error)
+    for name, values in (("flux", curves.flux), ("low", low), ("high", curves.error_high)):
+        whole = np.rint(values * 1e11).astype(int).reshape(len(table), -1)
+        table[name] = [" ".join(map(str, row)) for row in whole]
+    return table
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("folder", type=Path)
@@ -68,8 +82,8 @@ def main() -> None:
     # The same few messages would repeat for each prior; its provenance keeps what matters.
     warnings.simplefilter("ignore", ad.AstrodutyWarning)
     logging.getLogger("astroduty").setLevel(logging.ERROR)
-    names = ("3fgl_blazar_states.csv", "3fgl_months.csv")
-    for name, table in zip(names, blazar_states(folder), strict=True):
+    names = ("3fgl_blazar_states.csv", "3fgl_months.csv", "3fgl_fluxes.csv")
+    for name, table in zip(names, (*blazar_states(folder), monthly_fluxes(folder)), strict=True):
         ad.write_table(table, ROOT / "src" / "astroduty" / "data" / name)
     for name, prior in refit(folder):
         if not prior.provenance["checks"]["passed"]:

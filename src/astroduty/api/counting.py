@@ -9,6 +9,7 @@ from astroduty.common.errors import InputError
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.observations.dependence import Correlated, assess
+from astroduty.source.noise.warning import warn_of_noise
 
 
 def count(data: Any, *, correlated: Correlated = False, **reading: Unpack[Reading]) -> pd.DataFrame:
@@ -48,6 +49,8 @@ def read_states(data: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
 
 
 def counts_table(data: Counts | States, correlated: Correlated) -> pd.DataFrame:
+    if isinstance(data, States):
+        warn_of_noise(data)
     table = assess(data, correlated).counts.table
     leading = [name for name in ("source", "n_obs", "n_on", "rule") if name in table]
     return table[leading + [name for name in table if name not in leading]]

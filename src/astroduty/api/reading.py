@@ -22,6 +22,12 @@ from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.rules import Rule, canonical_rule
 from astroduty.observations.selection import WEIGHTS, Selection, select_states
+from astroduty.source.noise.measurements import (
+    NEEDS_FLUXES,
+    check_input,
+    check_selection,
+    with_measurements,
+)
 
 _FOR_CURVES_ONLY = (
     "weights",
@@ -68,12 +74,19 @@ class Loaded:
     found: Counts | list[LightCurves] | None = None
 
 
-def read(data: Any, reading: Reading, extra_columns: Sequence[str] = ()) -> Counts | States:
+def read(
+    data: Any, reading: Reading, extra_columns: Sequence[str] = (), *, intrinsic: bool = False
+) -> Counts | States:
     """`extra_columns` are carried into the table of sources, where the input has them."""
+    if intrinsic:
+        check_selection(_selection(reading))
     found, selection = read_raw(data, reading, extra_columns)
+    if intrinsic:
+        check_input(found)
     if isinstance(found, Counts):
         return describe_counts(found, reading)
-    states = select_states(found, selection)
+    selection = replace(selection, intrinsic=intrinsic)
+    states = with_measurements(select_states(found, selection), found, selection)
     if selection.weights is None and "exposure" in set(states.sources["weights"]):
         notice("Observations are weighted by exposure. --weights equal counts each the same.")
     return states
@@ -104,15 +117,17 @@ def one_curve(
 
 
 def read_numbers_or_data(
-    data: Any, numbers: dict[str, Any], reading: Reading
+    data: Any, numbers: dict[str, Any], reading: Reading, *, intrinsic: bool = False
 ) -> tuple[Counts | States, tuple[int, ...]]:
     """Counts from n_obs, n_on, dc and n_eff, or from `data`; and the shape of the results."""
     given = {name: value for name, value in numbers.items() if value is not None}
     if data is not None:
         if given:
             raise InputError(f"Give either data or {' and '.join(given)}, not both.")
-        found = read(data, reading)
+        found = read(data, reading, intrinsic=intrinsic)
         return found, (len(source_rows(found)),)
+    if intrinsic:
+        raise InputError(NEEDS_FLUXES)
     if "n_obs" not in given or not {"n_on", "dc"} & given.keys():
         if not (list(given) == ["n_obs"] and not np.any(as_floats(given["n_obs"], "n_obs"))):
             raise InputError(

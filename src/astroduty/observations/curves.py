@@ -63,6 +63,8 @@ class States:
     point: Array  # Position among the points of its own file.
     inactive: bool = False
     duration: Array | None = None  # Days, or NaN; None if no file gives the length of its bins.
+    # Under a threshold in flux, each point's best fit with its lower and upper error: (points, 3).
+    measured: Array | None = None
 
     @property
     def counted(self) -> Array:
@@ -111,7 +113,10 @@ class States:
         columns = (self.time, self.on, self.exposure, self.weight, self.point)
         time, on, exposure, weight, point = (column[points] for column in columns)
         duration = None if self.duration is None else self.duration[points]
-        return States(sources, owner, time, on, exposure, weight, point, self.inactive, duration)
+        measured = None if self.measured is None else self.measured[points]
+        return States(
+            sources, owner, time, on, exposure, weight, point, self.inactive, duration, measured
+        )
 
     def to_frame(self) -> pd.DataFrame:
         """The ``source,time,state,exposure`` table, with the columns that describe it."""

@@ -2,6 +2,7 @@
 
 from dataclasses import dataclass, field
 from functools import cached_property
+from typing import Any
 
 from astroduty.observations.correlation import Correlation
 from astroduty.observations.counts import Counts
@@ -25,10 +26,20 @@ class Timing:
 
 
 @dataclass(frozen=True)
+class Denoising:
+    """How the evidence about the true states was made."""
+
+    flux_model: dict[str, Any]
+    systematic: float
+    blur: float  # The share of the true states' variance that the noise leaves unresolved.
+
+
+@dataclass(frozen=True)
 class Observed:
     counts: Counts
     timing: Timing = field(default_factory=Timing)
     uncertain: Evidence | None = None  # In place of the counts, where noise makes them uncertain.
+    denoising: Denoising | None = None
 
     @cached_property
     def evidence(self) -> Evidence:

@@ -36,6 +36,8 @@ _WARNINGS = {
     "was fitted. They count as never on.",
     "empty": "No usable observation is left for {sources}: N = 0, and the result is the prior.",
 }
+# These describe plain counting. The intrinsic duty cycle treats such points in its own way.
+_OF_COUNTING = ("undecided", "negative", "blank", "partial")
 _NOTICES = {
     "partial": "The mean flux of {sources} is over the measured points only, and so runs "
     "high: the format gives no best fit for an upper limit ({points}).",
@@ -53,6 +55,7 @@ class Selection:
     drop_undecided: bool = False
     period: float | None = None
     epoch: float = 0.0
+    intrinsic: bool = False
 
 
 @dataclass
@@ -88,6 +91,8 @@ def select_states(files: Sequence[LightCurves], selection: Selection) -> States:
     )
     ledger.add("repeated", names, states.total(repeated))
     ledger.add("empty", names, states.n_obs == 0)
+    for cause in _OF_COUNTING if selection.intrinsic else ():
+        ledger.points.pop(cause, None)
     ledger.report()
     if selection.min_exposure is not None:
         lost = states.sources["p_short"]

@@ -27,6 +27,9 @@ def load_example(name: str) -> pd.DataFrame:
         each FSRQ and BL Lac of the 3FGL catalogue (Fermi-LAT Collaboration, Acero et al. 2015),
         under the rule ``detected`` or ``mean:1.5``. The ``class`` is ``fsrq`` or ``bll``.
 
+        ``"3fgl-fluxes"``: the monthly photon fluxes behind those states, with their errors and
+        limits, and those of the catalogue's pulsars (``psr``).
+
         ``"aql-x-1"``: 21 years of daily Swift/BAT rates of Aql X-1 (Krimm et al. 2013).
 
         ``"bat-binaries"``: daily rates of 91 variable X-ray binaries, from Bayesian blocks of
@@ -58,6 +61,27 @@ def _blazars(rule: str) -> pd.DataFrame:
     )
 
 
+def _fermi_fluxes() -> pd.DataFrame:
+    """The file holds 48 whole numbers in a cell, in 1e-11 photons/cm²/s; 0 as a lower error marks
+    a limit, which lies two upper errors above the best fit."""
+    sources = pd.read_csv(DATA / "3fgl_fluxes.csv", keep_default_na=False)
+    time = pd.read_csv(DATA / "3fgl_months.csv")["mjd"].to_numpy()
+    flux, low, high = (
+        np.array(" ".join(sources[name]).split(), float) / 1e11 for name in ("flux", "low", "high")
+    )
+    table = sources[["source", "association", "class"]].take(np.repeat(sources.index, len(time)))
+    return table.reset_index(drop=True).assign(
+        mjd=np.tile(time, len(sources)),
+        flux=flux,
+        flux_errn=np.where(low > 0, low, high),
+        flux_errp=high,
+        is_ul=low == 0,
+        flux_ul=np.where(low > 0, np.nan, flux + 2 * high),
+        instrument="Fermi-LAT",
+        bin_days=round(float(np.median(np.diff(time))), 1),
+    )
+
+
 def _aql_x1() -> pd.DataFrame:
     table = pd.read_csv(DATA / "aql_x1_bat.csv")
     table.insert(0, "source", "Aql X-1")
@@ -80,6 +104,7 @@ _EXAMPLES: dict[str, Callable[[], pd.DataFrame]] = {
     "sfxt": lambda: pd.read_csv(DATA / "romano2014_table1.csv"),
     "3fgl-detected": lambda: _blazars("detected"),
     "3fgl-flaring": lambda: _blazars("mean:1.5"),
+    "3fgl-fluxes": _fermi_fluxes,
     "aql-x-1": _aql_x1,
     "bat-binaries": _bat_binaries,
     "maxi-binaries": lambda: pd.read_csv(DATA / "maxi_binaries.csv").assign(**_MAXI),

@@ -44,13 +44,14 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
             f"{origin}: {len(edges)} bin edges do not match {flux.shape[1]} flux bins."
         )
 
-    ts, remarks = None, {}
+    ts = None
     if f"sqrt_ts{suffix}_history" in present:
         ts = signed_square(np.asarray(data[f"Sqrt_TS{suffix}_History"], dtype=float)).ravel()
-        remarks["detected"] = (
-            f"{origin} marks a limit only where TS < 1, so 'detected' calls very weak bins on. "
-            "A rule such as ts:9 or ts:25 is more useful here."
-        )
+    remarks = {
+        "detected": f"{origin} marks a limit only where TS < 1, so 'detected' is a 1-sigma rule, "
+        "which noise alone meets in about 16 % of the bins. A rule such as "
+        f"{'sigma:3' if ts is None else 'ts:9 or ts:25'} is more useful here."
+    }
 
     def texts(column: str) -> list[str]:
         return [

@@ -64,6 +64,25 @@ def count_by_histogram(points: Points, threshold: float, rng: np.random.Generato
     return TrueCount(likelihood, chance.mean(axis=0)[group_of])
 
 
+def likeliest_chance(points: Points, threshold: float) -> Array:
+    """The chance that each point is truly on, under the one histogram that fits best."""
+    groups, size, group_of = _group(_cell_likelihoods(points.in_units_of(threshold)))
+    shares = _climb(np.ones(groups.shape[1]), groups, size, 150)
+    return (groups @ (shares * _layout()[2][0]) / (groups @ shares))[group_of]
+
+
+def _members(shares: Array, groups: Array, size: Array) -> Array:
+    """The expected number of points in each cell."""
+    return shares * ((size / (shares @ groups.T)) @ groups)
+
+
+def _climb(shares: Array, groups: Array, size: Array, steps: int) -> Array:
+    """Steps of EM, which leave no cell quite empty."""
+    for _ in range(steps):
+        shares = (_members(shares, groups, size) + 0.01) / size.sum()
+    return shares
+
+
 def _cell_likelihoods(points: Points) -> Array:
     """Each point's mean likelihood in each cell, with a maximum of 1: (points, cells)."""
     edges = _layout()[0].copy()
@@ -94,19 +113,14 @@ def _sample(groups: Array, size: Array, rng: np.random.Generator) -> Array:
     def shares_of(angle: Array) -> Array:
         return np.exp(np.log(np.cos(angle) ** 2) @ lower + np.log(np.sin(angle) ** 2) @ upper)
 
-    def members(shares: Array) -> Array:
-        return shares * ((size / (shares @ groups.T)) @ groups)
-
     def force(angle: Array) -> Array:
-        held, slope = members(shares_of(angle)), np.tan(angle)
+        held, slope = _members(shares_of(angle), groups, size), np.tan(angle)
         return 2 * (held @ upper.T / slope - held @ lower.T * slope)
 
     def energy(angle: Array, momentum: Array) -> Array:
         return (momentum**2).sum(axis=1) / 2 - np.log(shares_of(angle) @ groups.T) @ size
 
-    shares = rng.dirichlet(np.ones(groups.shape[1]), _CHAINS)
-    for _ in range(30):
-        shares = (members(shares) + 0.1) / size.sum()
+    shares = _climb(rng.dirichlet(np.ones(groups.shape[1]), _CHAINS), groups, size, 30)
     angle = np.arctan(np.sqrt((shares @ upper.T) / (shares @ lower.T)))
     draws = []
     for turn in range(_WARM_UP + _DRAWS):

@@ -67,7 +67,7 @@ def denoise(
     if observed.counts.corrected and not denoiser.correlation_is_intrinsic:
         observed = _with_undiluted_correlation(observed, states, chance)
     totals = np.minimum(np.add(*observed.counts.effective()), most)
-    made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance), denoiser.seed)
+    made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance))
     return replace(observed, uncertain=gather(terms, totals), denoising=made)
 
 
@@ -101,7 +101,9 @@ def _blur(chance: Array) -> float:
     """The share of the true states' variance that the measurements leave unresolved."""
     chance = chance[np.isfinite(chance)]
     doubt = np.sum(chance * (1 - chance))
-    return float(doubt / (len(chance) * chance.mean() * (1 - chance.mean()))) if doubt > 0.1 else 0.0
+    return (
+        float(doubt / (len(chance) * chance.mean() * (1 - chance.mean()))) if doubt > 0.1 else 0.0
+    )
 
 
 def _with_undiluted_correlation(observed: Observed, states: States, chance: Array) -> Observed:

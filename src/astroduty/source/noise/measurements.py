@@ -1,6 +1,7 @@
 """From a file's fluxes, errors and limits to the likelihood of each point."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -8,12 +9,50 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import plural, some, warn
+from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves, States
+from astroduty.observations.selection import Selection
 
 _LIMIT_SIGMAS = 2.0  # Most limits are quoted at about 95 %.
+NEEDS_FLUXES = (
+    "--intrinsic needs light curves with fluxes and their errors, and a flux: or mean: rule. "
+    "Counts and on/off states no longer hold the noise."
+)
 
 
-def measure(files: Sequence[LightCurves], states: States, *, strict: bool) -> Array:
+def check_selection(selection: Selection) -> None:
+    """Refuse what has no meaning for the true flux."""
+    rule = selection.rule
+    if rule is not None and rule.name not in ("flux", "mean"):
+        raise InputError(
+            f"--intrinsic needs a flux: or mean: rule. '{rule}' is about detection, which depends "
+            "on the noise by its definition."
+        )
+    if rule is not None and rule.value <= 0:
+        raise InputError(f"--intrinsic needs a threshold above 0: every true flux meets {rule}.")
+    if selection.drop_undecided:
+        raise InputError("--intrinsic uses every limit, so leave out --drop-undecided.")
+
+
+def check_input(found: Counts | Sequence[LightCurves]) -> None:
+    if isinstance(found, Counts):
+        raise InputError(NEEDS_FLUXES)
+    for curves in found:
+        if curves.flux is None:
+            raise InputError(f"{curves.origin} holds no fluxes. {NEEDS_FLUXES}")
+
+
+def with_measurements(states: States, files: Sequence[LightCurves], selection: Selection) -> States:
+    """Attach the errors, where the rule has a threshold that noise can carry a point across."""
+    if selection.intrinsic and selection.rule is None:
+        raise InputError(NEEDS_FLUXES)
+    has_errors = any(curves.error is not None for curves in files)
+    if selection.intrinsic or (has_errors and "threshold" in states.sources):
+        return replace(states, measured=_measure(files, states, strict=selection.intrinsic))
+    return states
+
+
+def _measure(files: Sequence[LightCurves], states: States, *, strict: bool) -> Array:
     """The centre, lower width and upper width of each point: the fields of `Points`.
 
     With `strict`, a source with no errors is refused, and every doubtful error is reported.

@@ -10,12 +10,14 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import some, warn
 from astroduty.observations.curves import States
 from astroduty.observations.rules import Rule
+from astroduty.source.noise.free_form import likeliest_chance
 from astroduty.source.noise.points import Points
 
 _BY_CHANCE = 0.025
 _NOTABLE_SHARE = 0.15  # Of the rarer state.
 _MOSTLY_DOUBT = 0.2  # Of all the points.
-_REMEDY = "--intrinsic (intrinsic=True), on estimate or fit, corrects for it."
+_LONG = 1000  # Points, from which a curve is given a histogram of its own.
+_REMEDY = "--intrinsic (intrinsic=True) on estimate or fit corrects this."
 
 
 def warn_of_noise(states: States) -> None:
@@ -44,38 +46,51 @@ def _warn_of_false_alarms(states: States, rule: Rule, judged: Array) -> None:
         )
 
 
-def crossings(states: States) -> tuple[Array, Array]:
-    """How many of each source's on points the noise made, and how many it hid.
-
-    The true fluxes that are not plainly on are taken to be normal, with the variance that the
-    errors leave unexplained.
-    """
-    assert states.measured is not None
-    points = Points(*states.measured.T)
-    gap = points.value - states.sources["threshold"].to_numpy(float)[states.owner]
+def _chance_if_normal(states: States, points: Points, threshold: Array) -> Array:
+    """The chance that each point is truly on, if the true fluxes that are not plainly on are
+    normal, with the variance that the errors leave unexplained."""
+    gap = points.value - threshold[states.owner]
     used = points.informative & (points.high > 0) & (gap < 3 * points.high)
-    owner, gap, on = states.owner[used], gap[used], states.on[used]
-    noise = np.where(on, np.minimum(points.low, points.high)[used], points.high[used]) ** 2
+    owner, gap = states.owner[used], gap[used]
+    error = np.where(states.on, np.minimum(points.low, points.high), points.high)[used]
 
     def total(values: Array) -> Array:
-        return np.bincount(owner, values, len(states.sources))
+        return np.bincount(owner, values)[owner]
 
+    usual = np.exp(total(np.log(error)) / total(np.ones(len(owner))))
+    gap, noise = gap / usual, (error / usual) ** 2
     # Only large errors are weighted down: inverse variances would favour the faint points.
-    usual = np.exp(total(np.log(noise))[owner] / total(np.ones(len(owner)))[owner])
-    weight = np.minimum(4 * usual / noise, 1)
-    weight /= total(weight)[owner]
-    mean = total(weight * gap)[owner]
-    scatter = np.maximum(total(weight * ((gap - mean) ** 2 - noise)), 0)[owner]
+    weight = np.minimum(4 / noise, 1)
+    weight /= total(weight)
+    mean = total(weight * gap)
+    scatter = np.maximum(total(weight * ((gap - mean) ** 2 - noise)), 0)
     trust = scatter / (scatter + noise)
-    spread = np.sqrt(np.maximum(trust, 1e-12) * noise)
-    chance = ndtr((mean + trust * (gap - mean)) / spread)
-    return total(on * (1 - chance)), total(~on * chance)
+    chance = states.on.astype(float)
+    chance[used] = ndtr((mean + trust * (gap - mean)) / np.sqrt(np.maximum(trust, 1e-12) * noise))
+    return chance
+
+
+def crossings(states: States) -> tuple[Array, Array, Array]:
+    """Each source's weighted count of on points; how much of it noise made, and how much it hid."""
+    assert states.measured is not None
+    points, threshold = Points(*states.measured.T), states.sources["threshold"].to_numpy(float)
+    with np.errstate(all="ignore"):  # An absurd value spoils only its own source's estimate.
+        chance = _chance_if_normal(states, points, threshold)
+    in_doubt = states.total(np.abs(chance - states.on)) > 1
+    for row in np.flatnonzero(in_doubt & (states.n_obs >= _LONG) & (threshold > 0)):
+        span = slice(*states.bounds[row : row + 2])
+        chance[span] = likeliest_chance(points[span], threshold[row])
+    chance = np.where(points.informative & np.isfinite(chance), chance, states.on)
+    weight = states.weight * (
+        states.n_obs[states.owner] / states.total(states.weight)[states.owner]
+    )
+    on = states.on * weight
+    return states.total(on), states.total(on * (1 - chance)), states.total((weight - on) * chance)
 
 
 def _warn_of_crossings(states: States) -> None:
-    made, hidden = crossings(states)
-    n_obs, n_on = states.n_obs, states.total(states.on)
-    rarer = np.minimum(n_on, n_obs - n_on)
+    n_obs, (n_on, made, hidden) = states.n_obs, crossings(states)
+    rarer = np.minimum(n_on, np.abs(n_obs - n_on))
     sigma = np.sqrt(rarer * (1 - rarer / np.maximum(n_obs, 1)) + 1)
     matters = np.abs(made - hidden) > np.maximum(sigma, _NOTABLE_SHARE * rarer)
     matters |= made + hidden > np.maximum(2 * sigma, _MOSTLY_DOUBT * n_obs)
@@ -92,7 +107,7 @@ def _warn_of_crossings(states: States) -> None:
         100 * part[matters].sum() / n_obs[matters].sum() for part in (n_on, made, hidden)
     )
     warn(
-        f"Noise distorts the count of {who}: of the {counted:.1f} % of observations that are on, "
-        f"it could have made {made:.1f} points, and hidden {hidden:.1f} more. {_REMEDY}",
+        f"Noise distorts the count of {who}: {counted:.1f} % is on, of which noise alone could "
+        f"have made {made:.1f} points, while hiding {hidden:.1f}. {_REMEDY}",
         serious=bool(in_all or matters.all()),
     )
