@@ -1,6 +1,7 @@
 """The autocorrelation of the states in time, and what it leaves of N."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 
@@ -12,29 +13,74 @@ _FORGOTTEN = 50.0  # After this many time scales, nothing of a memory is left.
 
 
 @dataclass(frozen=True)
-class Correlation:
-    """rho(lag) = sum of ``weights * exp(-lag / timescales)``, in days.
+class SlowMemory:
+    """The `share` of the variance that a light curve is too short to average out.
 
-    With no terms, observations are independent. `lags` and `measured` are the points it was
-    fitted to.
+    It fades over `timescale` days, or over the length of the observations if that is longer.
+    """
+
+    share: float
+    timescale: float
+    members_differ: bool = False  # Of a class: each long curve must measure its own correlation.
+
+
+@dataclass(frozen=True)
+class Correlation:
+    """rho(lag) = sum of ``weights * exp(-lag / timescales)``, in days, and any `slow` memory.
+
+    With no terms, observations are independent. `lags` and `measured` are the points that the
+    sum was fitted to.
     """
 
     timescales: tuple[float, ...] = ()
     weights: tuple[float, ...] = ()
     lags: tuple[float, ...] = ()
     measured: tuple[float, ...] = ()
+    slow: SlowMemory | None = None
 
     def __call__(self, lag: Array) -> Array:
-        return np.exp(-np.divide.outer(lag, self.timescales)) @ np.array(self.weights)
+        timescales, weights = self._terms(0.0)
+        return np.exp(-np.divide.outer(lag, timescales)) @ np.array(weights)
+
+    @property
+    def has_memory(self) -> bool:
+        return bool(self.weights or self.slow)
+
+    @property
+    def seen(self) -> "Correlation":
+        """The part that is seen to fade within the light curves."""
+        return replace(self, slow=None)
+
+    @property
+    def unseen(self) -> "Correlation":
+        """The slow part alone."""
+        return Correlation(slow=self.slow)
+
+    def _terms(self, span: Any) -> tuple[list[Any], list[float]]:
+        """The time scales and weights for observations that last `span` days."""
+        if self.slow is None:
+            return list(self.timescales), list(self.weights)
+        return (
+            [*self.timescales, np.maximum(self.slow.timescale, span)],
+            [*(weight * (1 - self.slow.share) for weight in self.weights), self.slow.share],
+        )
 
     def blended(self, others: "list[Correlation]") -> "Correlation":
         """The mean of this autocorrelation and the others."""
         parts = [self, *others]
+        slow = [part.slow for part in parts if part.slow]
         return Correlation(
             tuple(timescale for part in parts for timescale in part.timescales),
             tuple(weight / len(parts) for part in parts for weight in part.weights),
             self.lags,
             self.measured,
+            SlowMemory(
+                sum(memory.share for memory in slow) / len(parts),
+                max(memory.timescale for memory in slow),
+                all(part.slow and part.slow.members_differ for part in parts),
+            )
+            if slow
+            else None,
         )
 
     def resolves(self, cadence: float) -> bool:
@@ -45,16 +91,19 @@ class Correlation:
         """N / n_eff for equal observations every `cadence` days."""
         if n_obs <= 1:
             return 1.0
-        rate = cadence / np.array(self.timescales)
+        timescales, weights = self._terms((n_obs - 1) * cadence)
+        rate = cadence / np.array(timescales)
         lost = -np.expm1(-rate)
         neighbours = np.exp(-rate) / lost * (1 + np.expm1(-n_obs * rate) / (n_obs * lost))
-        return float(np.clip(1 + 2 * neighbours @ np.array(self.weights), 1, n_obs))
+        return float(np.clip(1 + 2 * neighbours @ np.array(weights), 1, n_obs))
 
     def effective_size(self, owner: Array, time: Array, weight: Array, n_sources: int) -> Array:
         """(sum of w)^2 / (sum of w_i w_j rho_ij) per source, in linear time."""
-        gaps = np.where(np.diff(owner, prepend=-1) == 0, np.diff(time, prepend=0.0), np.inf)
+        follows, steps = np.diff(owner, prepend=-1) == 0, np.diff(time, prepend=0.0)
+        gaps = np.where(follows, steps, np.inf)
+        spans = np.bincount(owner, follows * steps, n_sources)[owner] if self.slow else 0.0
         pairs = weight**2
-        for timescale, share in zip(self.timescales, self.weights, strict=True):
+        for timescale, share in zip(*self._terms(spans), strict=True):
             clock = np.cumsum(np.minimum(gaps / timescale, _FORGOTTEN))
             # The faded sum of earlier weights, kept in logs so that it cannot overflow.
             history = np.logaddexp.accumulate(np.log(weight) + clock)
@@ -63,19 +112,25 @@ class Correlation:
         size = np.bincount(owner, weight, n_sources) ** 2 / np.where(variance > 0, variance, 1)
         return np.minimum(size, np.bincount(owner, minlength=n_sources))
 
+    def worth(self, time: Array, weight: Array | None = None) -> float:
+        """The effective number of one source's observations."""
+        weight = np.ones(len(time)) if weight is None else weight
+        return float(self.effective_size(np.zeros(len(time), int), time, weight, 1)[0])
+
     def outlook(self, time: Array, weight: Array, ahead: Array) -> tuple[float, float]:
         """For observations `ahead` days after the last of `time`: their effective number, and
         their mean correlation with the earlier ones."""
-        size = self.effective_size(np.zeros(len(ahead), int), ahead, np.ones(len(ahead)), 1)[0]
         if not len(time):
-            return size, 0.0
+            return self.worth(ahead), 0.0
+        timescales, weights = self._terms(time[-1] - time[0])
         link = sum(
             share
             * np.average(np.exp((time - time[-1]) / timescale), weights=weight)
             * np.mean(np.exp(-ahead / timescale))
-            for timescale, share in zip(self.timescales, self.weights, strict=True)
+            for timescale, share in zip(timescales, weights, strict=True)
         )
-        return size, float(link)
+        slow = self.slow and replace(self.slow, timescale=float(timescales[-1]))
+        return replace(self, slow=slow).worth(ahead), float(link)
 
 
 def measure_correlation(states: States) -> Correlation:

@@ -18,6 +18,9 @@ _MOST_OBSERVATIONS = 2.0**53
 # Columns that say how counts were made, and must agree between a prior and a new source.
 CONDITIONS = ("rule", "counted", "instrument", "bin_days")
 
+# The values of the column dc_of, which says what the interval of a corrected count is about.
+LONG_RUN, SPAN = "long-run", "span"
+
 
 @dataclass(frozen=True)
 class Counts:
@@ -51,6 +54,13 @@ class Counts:
             return n_on, n_obs - n_on
         worth = self.table["n_eff"].to_numpy(float) / np.where(n_obs > 0, n_obs, 1)
         return n_on * worth, (n_obs - n_on) * worth
+
+    @property
+    def long_run(self) -> Array:
+        """Whether each source's n_eff reaches beyond the span that was observed."""
+        if not self.corrected or "dc_of" not in self.table:
+            return np.zeros(len(self.table), dtype=bool)
+        return (self.table["dc_of"] == LONG_RUN).to_numpy(bool)
 
     @property
     def state(self) -> str:

@@ -5,23 +5,29 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
+from astroduty.common.text import free_name
 from astroduty.observations.correlation import Correlation, measure_correlation
-from astroduty.observations.counts import Counts, tally
+from astroduty.observations.counts import LONG_RUN, SPAN, Counts, tally
 from astroduty.observations.curves import States
+from astroduty.observations.memory import (
+    FEWEST_CHANGES,
+    FEWEST_POINTS,
+    FEWEST_TO_POOL,
+    member_correlations,
+    with_slow_memory,
+)
 from astroduty.observations.observed import Observed, Timing
-from astroduty.observations.serial import FALSE_ALARM_RATE, independence_p_value
+from astroduty.observations.serial import FALSE_ALARM_RATE, count_changes, independence_p_value
 from astroduty.observations.weights import kish_size
 
 Correlated = bool | Literal["own"]
 
-_FEWEST_TO_POOL = 10
 _NOTABLE_FACTOR = 1.1
-_FEWEST_CHANGES = 20  # Of state, for a correlation to be measured with some confidence.
-_FEWEST_POINTS = 100
 
 
 def assess(
@@ -51,24 +57,54 @@ def assess(
     kish = kish_size(data)
     n_eff, dependent = kish.copy(), np.zeros(len(kish), dtype=bool)
     correlations = np.full(len(kish), Correlation(), dtype=object)
+    of_groups = []
     for rows in groups:
         group = data if len(rows) == len(kish) else data.take(rows)
         p_value = 0.0 if known else independence_p_value(group)
-        if p_value < FALSE_ALARM_RATE:
-            correlations[rows] = correlation = known or measure_correlation(group)
-            # Scaled per source, so that one source's weights cannot swamp the next one's.
-            weight = group.weight / group.total(group.weight)[group.owner]
-            n_eff[rows] = correlation.effective_size(group.owner, group.time, weight, len(rows))
         dependent[rows] = p_value < FALSE_ALARM_RATE / len(groups)
+        shared = known or (
+            measure_correlation(group) if p_value < FALSE_ALARM_RATE else Correlation()
+        )
+        if not known and (correlated or one_class):
+            shared = with_slow_memory(group, shared)
+        of_groups.append(shared)
+        members = member_correlations(group, shared) if correlated else [shared.seen] * len(rows)
+        correlations[rows] = members
+        n_eff[rows] = _effective_sizes(group, members, kish[rows])
 
     table = tally(data)
     if correlated:
         table.insert(3, "n_eff", np.where(np.isclose(n_eff, data.n_obs, 1e-9), data.n_obs, n_eff))
-        _describe_correction(data, groups, known)
+        table = _labelled(table, [bool(correlation.slow) for correlation in correlations])
+        _describe_correction(data, groups, of_groups, known)
     else:
         _warn_of_neglect(data, kish, n_eff, dependent)
-    held = tuple(correlations) if timed.all() else ()
-    return Observed(Counts(table, bool(correlated)), Timing(data, held, cadence))
+    timing = Timing(data, cadence=cadence)
+    if timed.all():
+        timing = Timing(
+            data, tuple(correlations), cadence, of_groups[0] if len(groups) == 1 else None
+        )
+    return Observed(Counts(table, bool(correlated)), timing)
+
+
+def _effective_sizes(states: States, correlations: list[Correlation], kish: Array) -> Array:
+    # Scaled per source, so that one source's weights cannot swamp the next one's.
+    weight = states.weight / states.total(states.weight)[states.owner]
+    if not any(correlation.has_memory for correlation in correlations):
+        return kish
+    if all(correlation is correlations[0] for correlation in correlations):
+        return correlations[0].effective_size(states.owner, states.time, weight, len(kish))
+    points = map(slice, states.bounds[:-1], states.bounds[1:])
+    return np.array(
+        [c.worth(states.time[at], weight[at]) for c, at in zip(correlations, points, strict=True)]
+    )
+
+
+def _labelled(table: pd.DataFrame, long_run: ArrayLike) -> pd.DataFrame:
+    """Add the column that says which DC each row's interval is about."""
+    if "dc_of" in table:
+        table = table.rename(columns={"dc_of": free_name("dc_of", set(table.columns))})
+    return table.assign(dc_of=np.where(np.broadcast_to(long_run, len(table)), LONG_RUN, SPAN))
 
 
 def warn_if_unresolved(correlation: Correlation, cadence: float) -> None:
@@ -89,9 +125,7 @@ def _groups(states: States, own: bool, one_class: bool) -> list[Array]:
     groups: list[Array] = []
     for code in np.unique(codes):
         members = rows[codes == code]
-        groups.extend(
-            [members] if len(members) >= _FEWEST_TO_POOL and not own else members[:, None]
-        )
+        groups.extend([members] if len(members) >= FEWEST_TO_POOL and not own else members[:, None])
     return groups
 
 
@@ -103,21 +137,24 @@ def _assess_counts(
         if has_n_eff:
             warn("n_eff is given but not used: add --correlated (correlated=True) to use it.")
         return Observed(counts, Timing(cadence=cadence))
+    table = counts.table.copy()
+    if has_n_eff and set(table.get("dc_of", [None])) - {LONG_RUN, SPAN}:
+        table = _labelled(table, False)
     if known is not None and cadence is not None:
         warn_if_unresolved(known, cadence)
-        table = counts.table.copy()
         if not has_n_eff:
             table.insert(3, "n_eff", [n / known.inflation(n, cadence) for n in counts.n_obs])
+            table = _labelled(table, bool(known.slow))
         return Observed(
             replace(counts, table=table, corrected=True),
-            Timing(None, (known,) * len(table), cadence),
+            Timing(None, (known,) * len(table), cadence, known),
         )
     if not has_n_eff:
         raise InputError(
             "Counts with no times cannot be corrected for correlation. Give the light curves, or "
             "an n_eff column (--n-eff), or --cadence with a class prior that holds a correlation."
         )
-    return Observed(replace(counts, corrected=True), Timing(cadence=cadence))
+    return Observed(replace(counts, table=table, corrected=True), Timing(cadence=cadence))
 
 
 def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array) -> None:
@@ -137,26 +174,34 @@ def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array
             )
 
 
-def _describe_correction(states: States, groups: list[Array], known: Correlation | None) -> None:
-    same_source = np.diff(states.owner) == 0
+def _describe_correction(
+    states: States, groups: list[Array], of_groups: list[Correlation], known: Correlation | None
+) -> None:
+    unlike = [bool(c.slow and c.slow.members_differ) for c in of_groups]
+    if any(unlike):
+        notice(
+            "The members of the class differ too much in how long they hold a state to share one "
+            "correlation in time, so each long light curve has its own."
+        )
     if known:
-        notice("The correlation in time is that of the class prior.")
-        if same_source.any():
-            warn_if_unresolved(known, float(np.median(np.diff(states.time)[same_source])))
+        if not any(unlike):
+            notice("The correlation in time is that of the class prior.")
+        gaps = np.diff(states.time)[np.diff(states.owner) == 0]
+        if len(gaps):
+            warn_if_unresolved(known, float(np.median(gaps)))
         return
-    if any(len(rows) > 1 for rows in groups):
+    if any(len(rows) > 1 and not differ for rows, differ in zip(groups, unlike, strict=True)):
         notice("One correlation in time is measured for all the sources of a class.")
-    changed = states.owner[1:][same_source & (states.on[1:] != states.on[:-1])]
-    changes = np.bincount(changed, minlength=len(states.sources))
+    changes = count_changes(states)
     short = [
         name
         for rows in groups
-        if changes[rows].sum() < _FEWEST_CHANGES or states.n_obs[rows].sum() < _FEWEST_POINTS
+        if changes[rows].sum() < FEWEST_CHANGES or states.n_obs[rows].sum() < FEWEST_POINTS
         for name in states.sources["source"].to_numpy()[rows]
     ]
     if short:
         warn(
             f"The light curve of {some(short)} is too short to trust its own correlation (under "
-            f"{_FEWEST_POINTS} points or {_FEWEST_CHANGES} changes of state), so the intervals "
-            "may still be too narrow. A class prior fitted to light curves supplies one."
+            f"{FEWEST_POINTS} points or {FEWEST_CHANGES} changes of state), so the intervals "
+            "rest on what is assumed of it. A class prior fitted to light curves supplies one."
         )

@@ -17,12 +17,7 @@ class Timing:
     states: States | None = None
     correlations: tuple[Correlation, ...] = ()  # One per source, where times are known.
     cadence: float | None = None  # Days between observations, where the user gave it.
-
-    @property
-    def shared_correlation(self) -> Correlation | None:
-        """The one correlation of all the sources, if they share one."""
-        first = self.correlations[0] if self.correlations else None
-        return first if all(other is first for other in self.correlations) else None
+    shared_correlation: Correlation | None = None  # That of the class, if all are of one.
 
 
 @dataclass(frozen=True)

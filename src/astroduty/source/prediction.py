@@ -167,11 +167,13 @@ def _outlook(observed: Observed, n_future: int) -> tuple[Array, Array, Array, Ar
         worth = np.divide(past_size, counts.n_obs, out=np.ones_like(size), where=counts.n_obs > 0)
         size = np.maximum(size * worth, 1)
     for row, correlation in enumerate(timing.correlations if counts.corrected else ()):
-        if correlation.weights:
+        if correlation.has_memory:
             time, weight = _past(observed, row)
             # Repeating the source's own gaps keeps its seasons and its clusters.
             gaps = [timing.cadence] if timing.cadence else np.diff(time)
-            ahead = np.cumsum(np.resize(gaps if len(gaps) else correlation.lags[:1], n_future))
+            ahead = np.cumsum(
+                np.resize(gaps if len(gaps) else correlation.lags[:1] or [1.0], n_future)
+            )
             size[row], link[row] = correlation.outlook(time, weight, ahead)
     return size, link, past_size, past_dc
 

@@ -1,0 +1,143 @@
+"""Memory longer than the data: when to allow for it, and how much."""
+
+from dataclasses import replace
+
+import numpy as np
+from scipy import special
+
+from astroduty.common.arguments import Array
+from astroduty.observations.correlation import Correlation, SlowMemory, measure_correlation
+from astroduty.observations.curves import States
+from astroduty.observations.serial import (
+    FALSE_ALARM_RATE,
+    count_changes,
+    drift_p_value,
+    independence_p_value,
+)
+
+FEWEST_TO_POOL = 10
+FEWEST_POINTS = 100
+FEWEST_CHANGES = 20  # Of state, for a correlation to be measured with some confidence.
+
+# One curve cannot measure the share. This one suits X-ray binaries (docs/validation.md).
+ASSUMED_SHARE = 0.15
+
+_SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many times over.
+_MANY_CHANGES = 50  # Among the effective observations.
+_N_EPOCHS = 16
+_NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
+_LEAST_SHARE, _MOST_SHARE = 0.03, 0.9
+_LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
+_LEAST_OWN_WORTH = 3  # A curve that the class's memory leaves less of is too brief to measure.
+_UNLIKE = 0.35  # The relative scatter, among members, of how readily they change state.
+
+
+def with_slow_memory(states: States, seen: Correlation) -> Correlation:
+    """Add to the correlation `seen` in these sources what they are too short to show."""
+    spans = _spans(states)
+    if not np.any(spans > 0):
+        return seen
+    span = float(np.median(spans[spans > 0]))
+    assumed = SlowMemory(ASSUMED_SHARE, span)
+    if count_changes(states).sum() < FEWEST_CHANGES:
+        return replace(seen, slow=assumed)
+    if not seen.weights:
+        return seen
+    if np.sum(spans > 0) < FEWEST_TO_POOL:
+        return seen if _shown_to_be_short(states, seen, span) else replace(seen, slow=assumed)
+    if seen(np.array(span / _N_EPOCHS)) > _LASTING and _members_differ(states):
+        return replace(seen, slow=replace(assumed, members_differ=True))
+    share = _measured_share(states, seen, span)
+    return replace(seen, slow=SlowMemory(share, span)) if share else seen
+
+
+def own_correlation(states: States) -> Correlation:
+    """All that these sources' own states say of their memory."""
+    dependent = independence_p_value(states) < FALSE_ALARM_RATE
+    return with_slow_memory(states, measure_correlation(states) if dependent else Correlation())
+
+
+def member_correlations(states: States, shared: Correlation) -> list[Correlation]:
+    """Each member's correlation: the class's, unless members differ and its curve is long."""
+    correlations = [shared] * len(states.sources)
+    if shared.slow and shared.slow.members_differ:
+        worth = shared.seen.effective_size(*_points(states))
+        for row in np.flatnonzero((states.n_obs >= FEWEST_POINTS) & (worth >= _LEAST_OWN_WORTH)):
+            correlations[row] = own_correlation(states.take([row]))
+    return correlations
+
+
+def _points(states: States) -> tuple[Array, Array, Array, int]:
+    return states.owner, states.time, np.ones(len(states.time)), len(states.sources)
+
+
+def _spans(states: States) -> Array:
+    follows = np.diff(states.owner, prepend=-1) == 0
+    return states.total(follows * np.diff(states.time, prepend=0.0))
+
+
+def _chance_to_differ(states: States) -> Array:
+    """For two observations of a source that are picked at random."""
+    n_on, n_obs = states.total(states.on), states.n_obs
+    return 2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1)
+
+
+def _shown_to_be_short(states: States, seen: Correlation, span: float) -> bool:
+    """The test for independence, passed by what a short memory leaves of the observations."""
+    terms = np.array([seen.timescales, seen.weights])
+    short = Correlation(*map(tuple, terms[:, terms[0] <= _SHORT * span]))
+    points = _points(states)
+    changes = _chance_to_differ(states) @ seen.effective_size(*points)
+    inflation = len(states.time) / short.effective_size(*points).sum()
+    return changes >= _MANY_CHANGES and drift_p_value(states, inflation) >= FALSE_ALARM_RATE
+
+
+def _members_differ(states: States) -> bool:
+    """Whether some flicker while others hold a state for long, beyond what chance explains."""
+    changes = count_changes(states)
+    expected = _chance_to_differ(states) * np.maximum(states.n_obs - 1, 0)
+    expected *= changes.sum() / expected.sum()
+    # Changes come in pairs, so chance gives them at most about twice a Poisson variance.
+    excess = np.sum((changes - expected) ** 2 - 2 * expected)
+    by_chance = np.sqrt(8 * np.sum(expected**2 + expected))
+    return bool(excess > max(_UNLIKE**2 * np.sum(expected**2), 3 * by_chance))
+
+
+def _measured_share(states: States, seen: Correlation, span: float) -> float:
+    """From how much more a member's distant epochs differ than its near ones; 0 if by chance."""
+    n_sources, length = len(states.sources), span / _N_EPOCHS
+    epoch = (states.time - states.time[states.bounds[states.owner]]) // length
+    inside = epoch < _N_EPOCHS
+    cell = (states.owner * _N_EPOCHS + epoch)[inside].astype(int)
+    on, off = (
+        np.bincount(cell, state[inside], n_sources * _N_EPOCHS).reshape(n_sources, _N_EPOCHS)
+        for state in (states.on, ~states.on)
+    )
+    apart = np.abs(np.subtract.outer(np.arange(_N_EPOCHS), np.arange(_N_EPOCHS)))
+
+    def pairs(limits: tuple[int, int], value: Array | float, first: Array, second: Array) -> Array:
+        chosen = (apart >= limits[0]) & (apart <= limits[1])
+        return np.sum(first @ (chosen * value) * second, axis=1)
+
+    size = on + off
+    usable = (pairs(_NEAR, 1, size, size) > 0) & (pairs(_FAR, 1, size, size) > 0)
+    usable &= (on.sum(axis=1) > 0) & (off.sum(axis=1) > 0)
+    if usable.sum() < FEWEST_TO_POOL:
+        return 0.0
+    on, off, size = on[usable], off[usable], size[usable]
+
+    def rise(value: Array | float, first: Array = size, second: Array = size) -> Array:
+        far, near = (
+            pairs(x, value, first, second) / pairs(x, 1, size, size) for x in (_FAR, _NEAR)
+        )
+        return far - near
+
+    scale = _chance_to_differ(states)[usable]
+    excess = rise(2, on, off) + scale * rise(seen(apart * length))
+    per_unit = -scale * rise(np.exp(-apart / _N_EPOCHS))
+    odds = excess.sum() / per_unit.sum()
+    error = np.sqrt(np.sum((excess - odds * per_unit) ** 2)) / per_unit.sum()
+    if odds <= error * special.stdtrit(len(scale) - 1, 1 - FALSE_ALARM_RATE):
+        return 0.0
+    share = float(min(odds / (1 + odds), _MOST_SHARE))
+    return share if share >= _LEAST_SHARE else 0.0
