@@ -26,7 +26,8 @@ _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many tim
 _MANY_CHANGES = 50  # Among the effective observations.
 _N_EPOCHS = 16
 _NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
-_LEAST_SHARE, _MOST_SHARE = 0.03, 0.9
+# The correlation that is seen absorbs a smaller drift: counting it again over-covers.
+_LEAST_SHARE, _MOST_SHARE = 0.3, 0.9
 _LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
 _LEAST_OWN_WORTH = 3  # A curve that the class's memory leaves less of is too brief to measure.
 _UNLIKE = 0.35  # The relative scatter, among members, of how readily they change state.

@@ -158,7 +158,9 @@ def _samples(observed: Observed) -> tuple[list[_Sample], Array]:
     for row, dc in enumerate(dcs):
         points, blocks = slice(*states.bounds[row : row + 2]), None
         if counts.corrected:
-            blocks, block_days[row] = block_labels(states.time[points], timing.correlations[row])
+            blocks, block_days[row] = block_labels(
+                states.time[points], timing.correlations[row].seen
+            )
         units = Units(active[points], states.weight[points])
         samples.append(_Sample(len(units), dc, units, blocks))
     return samples, block_days

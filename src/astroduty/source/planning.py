@@ -10,12 +10,14 @@ from astroduty.common.arguments import Array
 from astroduty.common.display import html_table
 from astroduty.common.text import level_text
 from astroduty.observations.correlation import Correlation
+from astroduty.source.estimate import Estimate
 from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import (
     MOST_FUTURE_OBSERVATIONS,
-    chance_of_any,
+    Outlook,
+    campaign_terms,
     count_pmf,
-    future_mixture,
+    past_observations,
 )
 
 _MOST_OUTCOMES = 65  # The width is smooth in the outcome, so it is interpolated between these.
@@ -64,13 +66,21 @@ class Campaign:
     posterior: Mixture
     correlation: Correlation
     cadence: float
-    state: str = "on"
+    state: str
 
     def worth(self, n_future: int) -> float:
         return n_future / self.correlation.inflation(n_future, self.cadence)
 
+    def _outlook(self, n_future: int) -> Outlook:
+        worth = self.worth(n_future)
+        return Outlook(*np.array([[0, 0, worth, 0, n_future, 0, worth]]).T)
+
+    def _after(self, outcomes: Array, n_future: int) -> Mixture:
+        each = self.worth(n_future) / max(n_future, 1)
+        return self.posterior.observe(outcomes * each, (n_future - outcomes) * each)
+
     def _outcomes(self, n_future: int, last: int | None = None) -> Array:
-        future = future_mixture(self.posterior, n_future, np.array([self.worth(n_future)]))
+        future = self._outlook(n_future).future(self.posterior, n_future)
         return count_pmf(future, n_future, last)[0]
 
     def chance_of_width(self, n_future: int, width: float, level: float) -> float:
@@ -81,8 +91,7 @@ class Campaign:
         if self.posterior.n_components == 1 or last - first < _MOST_OUTCOMES:
             spacing = np.linspace(0, 1, min(last - first + 1, 2001))
         outcomes = np.unique(np.round(first + (last - first) * spacing))
-        each = self.worth(n_future) / max(n_future, 1)
-        after = self.posterior.observe(outcomes * each, (n_future - outcomes) * each)
+        after = self._after(outcomes, n_future)
         widths = after.quantile((1 + level) / 2) - after.quantile((1 - level) / 2)
         # The square is close to linear near the ends.
         narrow = np.interp(np.arange(n_future + 1), outcomes, widths**2) <= width**2
@@ -93,8 +102,55 @@ class Campaign:
             return 0.0
         enough = 1 - self._outcomes(n_future, n_active - 1).sum()
         # For correlated states the beta-binomial is too hopeful about seeing any at all.
-        any_at_all = chance_of_any(self.posterior, np.array([self.worth(n_future)]))[0]
+        any_at_all = self._outlook(n_future).chance_of_any(self.posterior, n_future)[0]
         return float(max(min(enough, any_at_all), 0))
+
+
+@dataclass(frozen=True)
+class FollowUp(Campaign):
+    """Observations that continue the past ones. No wait is long enough to escape slow memory."""
+
+    prior: Mixture
+    time: Array
+    weight: Array
+    past_size: float
+    past_dc: float
+
+    def _ahead(self, n_future: int) -> Array:
+        return self.cadence * np.arange(1, n_future + 1)
+
+    def _outlook(self, n_future: int) -> Outlook:
+        terms = campaign_terms(self.correlation, self.time, self.weight, self._ahead(n_future))
+        return Outlook(*np.array([[self.past_size, self.past_dc, *terms]]).T)
+
+    def _after(self, outcomes: Array, n_future: int) -> Mixture:
+        """The estimate from the whole light curve, which is worth less than its two parts."""
+        if not n_future:
+            return self.posterior
+        n_past, worth = len(self.time), self.correlation.worth
+        end, usual = (self.time[-1], self.weight.mean()) if n_past else (0.0, 1.0)
+        size = worth(
+            np.concatenate([self.time, end + self._ahead(n_future)]),
+            np.concatenate([self.weight / usual, np.ones(n_future)]),
+        )
+        dc = (n_past * self.past_dc + outcomes) / (n_past + n_future)
+        return self.prior.observe(size * dc, size * (1 - dc))
+
+
+def campaign_of(found: Estimate, row: int, correlated: bool, cadence: float) -> Campaign:
+    """The future observations of one source."""
+    rows, counts = np.array([row]), found.counts
+    correlation = found.observed.timing.correlations[row] if correlated else Correlation()
+    common = found.belief.mixture(rows), correlation, cadence, counts.state
+    if not correlation.slow:
+        return Campaign(*common)
+    return FollowUp(
+        *common,
+        found.before.mixture(rows if found.before.shape else np.array([0])),
+        *past_observations(found.observed, row),
+        np.add(*counts.effective())[row],
+        np.nan_to_num(counts.dc[row]),
+    )
 
 
 def smallest_campaign(

@@ -1,7 +1,7 @@
 """How many of the next K observations will be on."""
 
 from collections.abc import Callable, Iterable
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,12 +10,33 @@ from astroduty.common.arguments import LEVELS, Array, as_levels, probability
 from astroduty.common.batches import batches
 from astroduty.common.display import html_table
 from astroduty.common.messages import warn
+from astroduty.observations.correlation import Correlation
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief, plain
 from astroduty.source.beta import beta_binomial_pmf, log_rising
 from astroduty.source.mixture import Mixture
 
 MOST_FUTURE_OBSERVATIONS = 1_000_000
+
+
+class Outlook(NamedTuple):
+    """Per source, how a campaign relates to the past observations. See `future_mixture`."""
+
+    past_size: Array
+    past_dc: Array
+    size: Array
+    link: Array
+    slow_size: Array  # These two are what memory longer than the data does on its own.
+    slow_link: Array
+    seen_size: Array  # And this is the campaign's worth without it.
+
+    def future(self, posterior: Mixture, n_future: int) -> Mixture:
+        return future_mixture(posterior, n_future, self.size, self.link, *self[:2])
+
+    def chance_of_any(self, posterior: Mixture, n_future: int) -> Array:
+        """Slow memory sets a level for the campaign; each independent observation is a try."""
+        level = future_mixture(posterior, n_future, self.slow_size, self.slow_link, *self[:2])
+        return chance_of_any(level, self.seen_size)
 
 
 class Prediction:
@@ -33,11 +54,11 @@ class Prediction:
         self.n_future = n_future
         self._belief = belief
         self._names = observed.counts.names
-        self._outlook = [x.reshape(belief.shape) for x in _outlook(observed, n_future)]
+        self._outlook = Outlook(*(x.reshape(belief.shape) for x in _outlook(observed, n_future)))
 
     def _each(self, summary: Callable[[Mixture], Array], cost: int = 1) -> Array:
         def work(posterior: Mixture, *outlook: Array) -> Array:
-            return summary(future_mixture(posterior, self.n_future, *outlook))
+            return summary(Outlook(*outlook).future(posterior, self.n_future))
 
         return self._belief.each(work, *self._outlook, cost=cost)
 
@@ -62,7 +83,10 @@ class Prediction:
         every = np.array([float(self.n_future)])
         most = self._each(lambda future: chance_of_any(future, every))
         # For correlated states that is too hopeful, so only the independent observations count.
-        cautious = self._belief.each(chance_of_any, self._outlook[0])
+        cautious = self._belief.each(
+            lambda posterior, *outlook: Outlook(*outlook).chance_of_any(posterior, self.n_future),
+            *self._outlook,
+        )
         return plain(np.minimum(np.maximum(cautious, self.mean), most))
 
     def pmf(self) -> Array:
@@ -154,31 +178,46 @@ def future_mixture(
     return Mixture(on * size, off * size, posterior.weight)
 
 
-def _outlook(observed: Observed, n_future: int) -> tuple[Array, Array, Array, Array]:
-    """Per source, the arguments of `future_mixture` for observations at its own cadence."""
+def campaign_terms(
+    correlation: Correlation, time: Array, weight: Array, ahead: Array
+) -> tuple[float, float, float, float, float]:
+    """The last five fields of an `Outlook`, for observations `ahead` days after `time` ends."""
+    size, link = correlation.outlook(time, weight, ahead)
+    if not correlation.slow:
+        return size, link, len(ahead), 0.0, size
+    return (
+        size,
+        link,
+        *correlation.unseen.outlook(time, weight, ahead),
+        correlation.seen.worth(ahead),
+    )
+
+
+def _outlook(observed: Observed, n_future: int) -> Outlook:
+    """For observations at each source's own cadence."""
     counts, timing = observed.counts, observed.timing
-    size, link = np.full(len(counts.table), float(n_future)), np.zeros(len(counts.table))
     past_size, past_dc = np.add(*counts.effective()), np.nan_to_num(counts.dc)
+    terms = np.tile([n_future, 0.0, n_future, 0.0, n_future], (len(past_size), 1))
     if counts.corrected and not timing.correlations:
         warn(
             "With no times, the prediction takes future observations to be worth n_eff / n_obs "
             "each, like the past ones. Long memory makes them worth less."
         )
-        worth = np.divide(past_size, counts.n_obs, out=np.ones_like(size), where=counts.n_obs > 0)
-        size = np.maximum(size * worth, 1)
+        worth = np.divide(past_size, counts.n_obs, out=np.ones(len(terms)), where=counts.n_obs > 0)
+        terms[:, 0] = terms[:, -1] = np.maximum(n_future * worth, 1)
     for row, correlation in enumerate(timing.correlations if counts.corrected else ()):
         if correlation.has_memory:
-            time, weight = _past(observed, row)
+            time, weight = past_observations(observed, row)
             # Repeating the source's own gaps keeps its seasons and its clusters.
             gaps = [timing.cadence] if timing.cadence else np.diff(time)
-            ahead = np.cumsum(
-                np.resize(gaps if len(gaps) else correlation.lags[:1] or [1.0], n_future)
-            )
-            size[row], link[row] = correlation.outlook(time, weight, ahead)
-    return size, link, past_size, past_dc
+            usual = correlation.lags[:1] or [1.0]
+            ahead = np.cumsum(np.resize(gaps if len(gaps) else usual, n_future))
+            terms[row] = campaign_terms(correlation, time, weight, ahead)
+    return Outlook(past_size, past_dc, *terms.T)
 
 
-def _past(observed: Observed, row: int) -> tuple[Array, Array]:
+def past_observations(observed: Observed, row: int) -> tuple[Array, Array]:
+    """One source's times and weights. Counts are taken to be evenly spaced."""
     counts, timing = observed.counts, observed.timing
     if timing.states is None:
         n_obs = min(round(counts.n_obs[row]), MOST_FUTURE_OBSERVATIONS)
