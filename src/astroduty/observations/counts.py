@@ -6,9 +6,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.text import free_name
 from astroduty.observations.curves import States
 from astroduty.observations.weights import weighted_dc
 
@@ -82,6 +84,13 @@ def tally(states: States) -> pd.DataFrame:
     described = states.sources
     first = {"source": described["source"], "n_obs": n_obs, "n_on": n_on, "rule": described["rule"]}
     return pd.concat([pd.DataFrame(first), described.drop(columns=["source", "rule"])], axis=1)
+
+
+def labelled(table: pd.DataFrame, long_run: ArrayLike) -> pd.DataFrame:
+    """Add the column that says which DC each row's interval is about."""
+    if "dc_of" in table:
+        table = table.rename(columns={"dc_of": free_name("dc_of", set(table.columns))})
+    return table.assign(dc_of=np.where(np.broadcast_to(long_run, len(table)), LONG_RUN, SPAN))
 
 
 def check_counts(

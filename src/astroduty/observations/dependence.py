@@ -5,14 +5,13 @@ from typing import Literal
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
-from astroduty.common.text import free_name
+from astroduty.observations.alternation import assess_episodes, counts_days
 from astroduty.observations.correlation import Correlation, measure_correlation
-from astroduty.observations.counts import LONG_RUN, SPAN, Counts, tally
+from astroduty.observations.counts import LONG_RUN, SPAN, Counts, labelled, tally
 from astroduty.observations.curves import States
 from astroduty.observations.memory import (
     FEWEST_CHANGES,
@@ -45,6 +44,8 @@ def assess(
     if correlated not in (True, False, "own"):
         raise InputError(f"correlated must be True, False or 'own', not {correlated!r}.")
     if isinstance(data, Counts):
+        if counts_days(data):
+            return assess_episodes(data, cadence)
         return _assess_counts(data, bool(correlated), known, cadence)
     timed = data.timed
     if correlated and not timed.all():
@@ -75,7 +76,7 @@ def assess(
     table = tally(data)
     if correlated:
         table.insert(3, "n_eff", np.where(np.isclose(n_eff, data.n_obs, 1e-9), data.n_obs, n_eff))
-        table = _labelled(table, [bool(correlation.slow) for correlation in correlations])
+        table = labelled(table, [bool(correlation.slow) for correlation in correlations])
         _describe_correction(data, groups, of_groups, known)
     else:
         _warn_of_neglect(data, kish, n_eff, dependent)
@@ -98,13 +99,6 @@ def _effective_sizes(states: States, correlations: list[Correlation], kish: Arra
     return np.array(
         [c.worth(states.time[at], weight[at]) for c, at in zip(correlations, points, strict=True)]
     )
-
-
-def _labelled(table: pd.DataFrame, long_run: ArrayLike) -> pd.DataFrame:
-    """Add the column that says which DC each row's interval is about."""
-    if "dc_of" in table:
-        table = table.rename(columns={"dc_of": free_name("dc_of", set(table.columns))})
-    return table.assign(dc_of=np.where(np.broadcast_to(long_run, len(table)), LONG_RUN, SPAN))
 
 
 def warn_if_unresolved(correlation: Correlation, cadence: float) -> None:
@@ -139,12 +133,12 @@ def _assess_counts(
         return Observed(counts, Timing(cadence=cadence))
     table = counts.table.copy()
     if has_n_eff and set(table.get("dc_of", [None])) - {LONG_RUN, SPAN}:
-        table = _labelled(table, False)
+        table = labelled(table, False)
     if known is not None and cadence is not None:
         warn_if_unresolved(known, cadence)
         if not has_n_eff:
             table.insert(3, "n_eff", [n / known.inflation(n, cadence) for n in counts.n_obs])
-            table = _labelled(table, bool(known.slow))
+            table = labelled(table, bool(known.slow))
         return Observed(
             replace(counts, table=table, corrected=True),
             Timing(None, (known,) * len(table), cadence, known),

@@ -21,6 +21,8 @@ FEWEST_CHANGES = 20  # Of state, for a correlation to be measured with some conf
 
 # One curve cannot measure the share. This one suits X-ray binaries (docs/validation.md).
 ASSUMED_SHARE = 0.15
+# An exponential that fades over the length of a curve leaves 2 / e of its variance in the mean.
+MOST_ASSUMED_WORTH = np.e / (2 * ASSUMED_SHARE)
 
 _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many times over.
 _MANY_CHANGES = 50  # Among the effective observations.

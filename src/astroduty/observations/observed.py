@@ -18,6 +18,7 @@ class Timing:
     correlations: tuple[Correlation, ...] = ()  # One per source, where times are known.
     cadence: float | None = None  # Days between observations, where the user gave it.
     shared_correlation: Correlation | None = None  # That of the class, if all are of one.
+    evenly_spaced: bool = True  # Whether counts with no states are of observations at `cadence`.
 
 
 @dataclass(frozen=True)

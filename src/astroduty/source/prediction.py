@@ -220,7 +220,7 @@ def past_observations(observed: Observed, row: int) -> tuple[Array, Array]:
     """One source's times and weights. Counts are taken to be evenly spaced."""
     counts, timing = observed.counts, observed.timing
     if timing.states is None:
-        n_obs = min(round(counts.n_obs[row]), MOST_FUTURE_OBSERVATIONS)
+        n_obs = min(round(counts.n_obs[row]), MOST_FUTURE_OBSERVATIONS) * timing.evenly_spaced
         return np.arange(n_obs) * (timing.cadence or 1.0), np.ones(n_obs)
     points = slice(*timing.states.bounds[row : row + 2])
     return timing.states.time[points], timing.states.weight[points]

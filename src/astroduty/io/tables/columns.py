@@ -17,6 +17,9 @@ USUAL_NAMES = {
     "dc": "dc duty_cycle",
     "idc": "idc inactivity_duty_cycle",
     "n_eff": "n_eff",
+    "days_on": "days_on on_days days_in_outburst",
+    "days_off": "days_off off_days days_in_quiescence",
+    "n_episodes": "n_episodes n_outbursts",
     "time": "mjd time time_mjd mjd_mid mjd_obs jd julian_date bjd hjd met t t_mid time_mid "
     "time_bin_center date_obs date datetime timestamp obs_date utc epoch decimal_year",
     "time_start": "time_min t_start time_start mjd_start mjd_min t_min time_bin_start start",
@@ -180,6 +183,14 @@ def _pair_flux_and_error(
 
 
 def holds_counts(roles: Mapping[str, int]) -> bool:
+    """Of observations, or of days in and out of episodes."""
+    has_days = {"days_on", "days_off"} <= roles.keys()
+    return holds_observations(roles) or (
+        has_days and ("n_episodes" in roles or not holds_curves(roles))
+    )
+
+
+def holds_observations(roles: Mapping[str, int]) -> bool:
     return "n_obs" in roles and bool({"n_on", "dc", "idc"} & roles.keys())
 
 

@@ -1,6 +1,6 @@
 """Tables of counts: a row per source."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,6 +9,9 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, warn
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import holds_observations
+from astroduty.io.tables.episode_tables import read_episode_columns
+from astroduty.observations.alternation import EPISODE_COLUMNS
 from astroduty.observations.counts import CONDITIONS, Counts, check_counts
 
 DESCRIPTIONS = ("class", *CONDITIONS)
@@ -29,26 +32,38 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
     def where(row: int) -> str:
         return table.where(row) + (f" ({names[row]}): " if "source" in roles else ": ")
 
+    size = roles["n_obs" if holds_observations(roles) else "days_on"]
+    _check_no_summary_row(table, str(names[-1]), table.numbers(size, whole=True))
+    if holds_observations(roles):
+        columns, used = _counted_columns(table, roles, percent, where)
+    else:
+        columns, used = read_episode_columns(table, roles, where), list(EPISODE_COLUMNS)
+        if "counted" not in roles:
+            columns["counted"] = np.full(len(table), "on")
+    if not np.any(columns["n_obs"] % 1):
+        columns["n_obs"] = columns["n_obs"].astype(np.int64)
+    columns = {"source": names, **columns}
+    positions = {roles[role] for role in ("source", *used) if role in roles}
+    columns |= other_columns(table, roles, positions, {*columns, "n_eff"})
+    return Counts(pd.DataFrame(columns), named="source" in roles)
+
+
+def _counted_columns(
+    table: RawTable, roles: Mapping[str, int], percent: bool, where: Callable[[int], str]
+) -> tuple[dict[str, Array], list[str]]:
+    """n_obs, n_on and what goes with them; and the roles that they were read from."""
     fraction_role = "dc" if "dc" in roles or "n_on" in roles else "idc"
     n_obs = table.numbers(roles["n_obs"], whole=True)
-    _check_no_summary_row(table, str(names[-1]), n_obs)
     n_on, n_eff = (
         table.numbers(roles[role]) if role in roles else None for role in ("n_on", "n_eff")
     )
     dc = _fractions(table, roles[fraction_role], percent) if fraction_role in roles else None
-    columns = {"source": names, "n_obs": n_obs, "n_on": check_counts(n_obs, n_on, dc, n_eff, where)}
-    if not np.any(n_obs % 1):
-        columns["n_obs"] = n_obs.astype(np.int64)
+    columns = {"n_obs": n_obs, "n_on": check_counts(n_obs, n_on, dc, n_eff, where)}
     if n_eff is not None:
         columns["n_eff"] = n_eff
     if "idc" in roles and "counted" not in roles:
         columns["counted"] = np.full(len(table), "off" if fraction_role == "idc" else "on")
-
-    used = {
-        roles[role] for role in ("source", "n_obs", "n_on", "n_eff", fraction_role) if role in roles
-    }
-    columns |= other_columns(table, roles, used, {*columns, "n_eff"})
-    return Counts(pd.DataFrame(columns), named="source" in roles)
+    return columns, ["n_obs", "n_on", "n_eff", fraction_role]
 
 
 def read_names(table: RawTable, column: int) -> Array:
