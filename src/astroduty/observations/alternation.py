@@ -17,6 +17,7 @@ EPISODE_COLUMNS = ("days_on", "days_off", "n_episodes")
 
 # Keeps one brief episode, or one brief dip, from being worth more than a few dozen observations.
 _LEAST_VARIANCE = 0.005
+_ASSUMED_EPISODES = 3
 
 
 def counts_days(counts: Counts) -> bool:
@@ -38,21 +39,21 @@ def assess_episodes(counts: Counts, cadence: float | None) -> Observed:
     days_on, days_off, n_episodes = _columns(counts)
     days = counts.n_obs
     dc = days_on / np.where(days > 0, days, 1)
-    assumed = (~(n_episodes > 0) | (days_off == 0)) & (days > 0)
-    n_eff = episodes_worth(dc, np.fmax(n_episodes, 1))
-    n_eff = np.minimum(np.where(assumed, np.minimum(n_eff, MOST_ASSUMED_WORTH), n_eff), days)
-    # Without a change of state, the formula knows nothing.
-    n_eff = np.where(days_on * days_off == 0, np.minimum(MOST_ASSUMED_WORTH, days), n_eff)
+    steady = days_on * days_off == 0
+    assumed = (steady | ~(n_episodes > 0)) & (days > 0)
+    n_eff = episodes_worth(dc, np.where(assumed, _ASSUMED_EPISODES, n_episodes))
+    n_eff = np.where(assumed, np.minimum(n_eff, MOST_ASSUMED_WORTH), n_eff)
+    n_eff = np.where(days > 0, np.minimum(n_eff, days), 0)
 
     notice(
-        "These are days in and out of episodes. Their worth is set by the number of episodes, "
-        "whose durations are taken to be exponential."
+        "These are days in and out of episodes. Their worth, n_eff, is set by the number of "
+        "episodes, whose durations are taken to be exponential."
     )
     if assumed.any():
         warn(
-            f"{some(counts.names[assumed])}: no episode or no end of one is counted. Each is "
-            f"assumed to hold a state for about as long as the data, and so to be worth at most "
-            f"{MOST_ASSUMED_WORTH:.0f} observations."
+            f"{some(counts.names[assumed])}: persistent, never on, or with no number of episodes. "
+            f"Each is assumed to be worth {_ASSUMED_EPISODES} episodes, and at most "
+            f"{MOST_ASSUMED_WORTH:.0f} independent observations."
         )
     table = counts.table.drop(columns=["n_eff", "dc_of"], errors="ignore")
     table.insert(3, "n_eff", n_eff)
