@@ -97,8 +97,10 @@ def test_unequal_exposures_use_kishs_size(heard):
     curve = {"time": range(4), "state": [1, 0, 1, 0], "exposure": [100, 100, 100, 900]}
     ad.count(curve)
     assert heard.warned("Unequal exposures") and heard.warned("factor of 1.5")
-    assert ad.count(curve, correlated=True)["n_eff"][0] == pytest.approx(144 / 84)
+    assert ad.count(curve, correlated=True)["n_eff"][0] < 144 / 84
     assert heard.warned("too short to trust")
+    long = {"time": range(400), "state": [1, 0] * 200, "exposure": curve["exposure"] * 100}
+    assert ad.count(long, correlated=True)["n_eff"][0] == pytest.approx(100 * 144 / 84)
 
 
 def test_a_saved_correlation_is_applied_in_time(tmp_path, heard):
