@@ -1,6 +1,7 @@
 """The examples in the docs and docstrings run, and print what they show."""
 
 import doctest
+import os
 import re
 import shlex
 import shutil
@@ -45,11 +46,17 @@ def test_docstring_examples(name):
 
 
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "console")])
-def test_shell_examples(page, shared, cli, tmp_path, monkeypatch):
+def test_shell_examples(page, request, cli, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    shutil.copytree(shared / "data" / "swift_bat", "bat_curves", copy_function=shutil.copyfile)
-    for path in shared.glob("data/*/*"):
-        if path.name in PAGES[page]:
+    commands = "".join(blocks(page, "console"))
+    originals = []
+    needs_originals = re.search(r"bat_curves|\.(fits?|txt|qdp|dat)\b", commands)
+    if needs_originals or "ASTRODUTY_REFERENCE_DATA" in os.environ:
+        data = request.getfixturevalue("shared") / "data"
+        shutil.copytree(data / "swift_bat", "bat_curves", copy_function=shutil.copyfile)
+        originals = list(data.glob("*/*"))
+    for path in (*originals, *ROOT.glob("tests/fixtures/reference/counts/*")):
+        if path.name in commands:
             shutil.copyfile(path, path.name)
     for example in re.split(
         r"^\$ astroduty ", "".join(blocks(page, "console")), flags=re.MULTILINE

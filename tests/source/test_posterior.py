@@ -1,4 +1,5 @@
 import contextvars
+from pathlib import Path
 
 import mpmath
 import numpy as np
@@ -24,8 +25,8 @@ def test_table_1_is_reproduced_only_with_fractional_counts():
     assert worst(n_on.round()) > 2
 
 
-def test_bundled_table_is_the_papers(shared):
-    path = shared / "paper" / "table1.csv"
+def test_bundled_table_is_the_papers():
+    path = Path(__file__).parents[1] / "fixtures" / "reference" / "table1.csv"
     assert (
         ad.estimate(path)
         .summary()[BOUNDS]
