@@ -13,6 +13,7 @@ from astroduty.cli.demo import demo
 from astroduty.cli.episodes import episodes
 from astroduty.cli.estimate import estimate
 from astroduty.cli.fit import fit
+from astroduty.cli.help import Command, Group
 from astroduty.cli.plan import plan
 from astroduty.cli.priors import priors
 from astroduty.cli.scan import scan
@@ -23,13 +24,15 @@ from astroduty.common.version import __version__
 BAD_INPUT = 2
 
 app = typer.Typer(
+    cls=Group,
+    rich_markup_mode=None,
     add_completion=False,
     no_args_is_help=True,
     pretty_exceptions_enable=False,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
 for command in (demo, estimate, fit, count, episodes, scan, bootstrap, plan, priors):
-    app.command()(command)
+    app.command(cls=Command)(command)
 
 
 def _print_version(wanted: bool) -> None:

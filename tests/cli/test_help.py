@@ -1,0 +1,29 @@
+import re
+
+import pytest
+import typer
+
+from astroduty.cli.app import app
+
+COMMANDS = typer.main.get_command(app).commands
+
+
+@pytest.mark.parametrize("name", COMMANDS)
+def test_every_flag_is_shown_once_and_no_python_type(cli, name):
+    shown = cli(name, "--help").out
+    assert not re.search(r"<\w|\bVALUE\b", shown)
+    for option in COMMANDS[name].params:
+        if option.opts[0].startswith("--"):
+            entries = re.findall(rf"^  {option.opts[0]}[ ,]", shown, re.MULTILINE)
+            assert len(entries) == (not option.hidden), option.opts
+
+
+def test_the_common_flags_come_first(cli):
+    flags = re.findall(r"^  (--[\w-]+)", cli("fit", "--help").out, re.MULTILINE)
+    assert flags[0] == "--rule"
+    assert flags.index("--method") < flags.index("--draws") < flags.index("--encoding")
+
+
+def test_the_commands_are_listed(cli):
+    shown = cli("--help").out
+    assert all(f"\n  {name} " in shown for name in COMMANDS) and "<" not in shown
