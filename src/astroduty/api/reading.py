@@ -263,4 +263,5 @@ def _read_options(reading: Reading) -> ReadOptions:
         band=None if reading.get("band") is None else str(reading["band"]).strip(),
         skip_unreadable=bool(reading.get("skip_unreadable")),
         has_rule=reading.get("rule") is not None,
+        needs_flux=not str(reading.get("rule")).strip().lower().startswith("ts"),
     )

@@ -1,5 +1,8 @@
 """astroduty count."""
 
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,6 +13,8 @@ from astroduty.api.reading import Loaded, read
 from astroduty.api.sources import estimate
 from astroduty.cli import options, output
 from astroduty.common.files import write_text
+from astroduty.common.text import printable
+from astroduty.io.explanation import explaining
 from astroduty.report.tables import to_csv
 
 
@@ -27,6 +32,12 @@ def count(
         ),
     ] = None,
     plot: options.Plot = None,
+    explain: Annotated[
+        bool,
+        typer.Option(
+            "--explain", help="Show which column was taken for what, and how limits were known."
+        ),
+    ] = False,
     json: options.Json = False,
     **reading: Any,
 ) -> None:
@@ -36,7 +47,7 @@ def count(
     """
     options.protect_inputs(inputs, out, states, plot)
     loaded, correlated = Loaded(options.require(inputs)), reading.pop("correlated")
-    with output.messages() as heard:
+    with output.messages() as heard, _explained() if explain else nullcontext():
         data = read(loaded, reading)  # type: ignore[arg-type]
         table = counts_table(data, correlated)
         if plot:
@@ -51,3 +62,14 @@ def count(
         output.print_json({"sources": output.records(table)}, heard)
     elif not out:
         output.print_csv(table)
+
+
+@contextmanager
+def _explained() -> Iterator[None]:
+    """Printed even if the count then fails, since that is when it is needed most."""
+    with explaining() as explanation:
+        try:
+            yield
+        finally:
+            for line in explanation.lines():
+                print(printable(line), file=sys.stderr)

@@ -167,7 +167,7 @@ _READING = {
     "time_format": option(
         str | None,
         "--time-format",
-        "mjd, jd, met, unix or seconds, where the file does not say.",
+        "mjd, jd, met, unix, seconds or year, where the file does not say.",
         "NAME",
         _FILES,
     ),

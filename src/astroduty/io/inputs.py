@@ -11,9 +11,10 @@ import pandas as pd
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural, some, warn
-from astroduty.io.files import interpret, read_file
+from astroduty.io.files import read_file
 from astroduty.io.formats.content import plain_stem
 from astroduty.io.formats.in_memory import from_object
+from astroduty.io.interpreting import interpret
 from astroduty.io.options import ReadOptions
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves

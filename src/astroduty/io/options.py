@@ -15,4 +15,5 @@ class ReadOptions:
     band: str | None = None
     skip_unreadable: bool = False
     has_rule: bool = False
+    needs_flux: bool = True  # Not for a rule on the test statistic.
     extra_columns: tuple[str, ...] = ()  # To carry into the table of sources.

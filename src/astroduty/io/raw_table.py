@@ -3,7 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
 
@@ -13,7 +13,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.text import unguard_formula
-from astroduty.io.tables.columns import unit_of
+from astroduty.io.headers import unit_of
 
 MISSING = {
     "",
@@ -32,9 +32,8 @@ MISSING = {
     "indef",
 }
 
-_TRUTH = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "on"), 1.0)
-_TRUTH |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "off"), 0.0)
-_LIMIT_MARKS = {"<": 1.0, "<=": 1.0, "≤": 1.0, "ul": 1.0, "=": 0.0}
+TRUTH = dict.fromkeys(("1", "1.0", "1,0", "true", "t", "yes", "y", "on"), 1.0)
+TRUTH |= dict.fromkeys(("0", "0.0", "0,0", "false", "f", "no", "n", "off"), 0.0)
 _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _COMMA_THOUSANDS = re.compile(_GROUPED.format(",") + r"(\.\d*)?")
 _DOT_THOUSANDS = re.compile(_GROUPED.format(r"\.") + r"(,\d*)?")
@@ -47,11 +46,15 @@ class Numbers:
     values: Array
     is_percent: Array
     is_limit: Array  # The cell began with "<".
+    is_lower: Array  # It began with ">".
 
 
 @dataclass
 class RawTable:
-    """Columns are arrays of numbers, or object arrays of anything."""
+    """Columns are arrays of numbers, or object arrays of anything.
+
+    One that holds a value for each band has two dimensions, until a band is chosen.
+    """
 
     origin: str
     headers: list[str]
@@ -64,9 +67,21 @@ class RawTable:
     delimiter: str | None = None
     from_file: bool = True
     guarded: bool = False  # Whether an apostrophe may protect a cell from a spreadsheet.
+    stated: dict[str, int] = field(default_factory=dict)  # Roles that the format itself fixes.
+    unsaved: dict[int, int] = field(default_factory=dict)  # Column, and a row with a bare formula.
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
+
+    def take(self, rows: Array) -> "RawTable":
+        """The rows that a mask or positions give, under their old numbers."""
+        numbers = np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
+        return replace(self, columns=[c[rows] for c in self.columns], row_numbers=numbers[rows])
+
+    def add_column(self, header: str, values: Array, unit: str) -> None:
+        self.units[len(self.headers)] = unit
+        self.headers.append(header)
+        self.columns.append(values)
 
     def row_name(self, row: int) -> str:
         return f"{self.row_word} {row + 1 if self.row_numbers is None else self.row_numbers[row]}"
@@ -89,45 +104,53 @@ class RawTable:
             everything = "".join(cells.tolist())
             if everything.isascii() and "'" not in everything:  # Then there is only trimming to do.
                 return np.fromiter(map(str.strip, cells), object, len(cells))
-        codes, values = pd.factorize(cells)
-        cleaned = [_clean_text(value) for value in values.tolist()]
+        codes, texts = self.distinct(column)
+        return texts[codes]
+
+    def distinct(self, column: int) -> tuple[Array, Array]:
+        """Each row's place among the column's different texts, and those texts."""
+        try:
+            codes, values = pd.factorize(self.columns[column])
+        except TypeError:  # A DataFrame's cells can hold lists.
+            codes, values = pd.factorize(np.frompyfunc(str, 1, 1)(self.columns[column]))
+        cleaned = [_clean_text(value) for value in values.tolist()] + [""] * int((codes < 0).any())
         if self.guarded:
             cleaned = [unguard_formula(text) if text[:1] == "'" else text for text in cleaned]
-        return np.array([*cleaned, ""], dtype=object)[codes]
+        merged, texts = pd.factorize(np.array(cleaned, dtype=object))
+        return merged[codes], texts
 
-    def truths(self, column: int, *, limit_marks: bool = False) -> Array:
+    def truths(self, column: int) -> Array:
         """1, 0, or NaN for an empty cell."""
-        words = _TRUTH | _LIMIT_MARKS if limit_marks else _TRUTH
-        codes, texts = pd.factorize(self.texts(column))
+        codes, texts = self.distinct(column)
         for code, text in enumerate(texts):
-            if text.casefold() not in words and text.casefold() not in MISSING:
+            if text.casefold() not in TRUTH and text.casefold() not in MISSING:
                 raise self.cell_error(
                     int(np.argmax(codes == code)), column, "is not 1 or 0, true or false"
                 )
-        return np.array([words.get(text.casefold(), np.nan) for text in texts])[codes]
+        return np.array([TRUTH.get(text.casefold(), np.nan) for text in texts])[codes]
 
     def numbers(self, column: int, *, whole: bool = False) -> Array:
         """Plain numbers; NaN for an empty cell. `whole` says that decimals are not expected."""
         parsed = self.marked_numbers(column, whole=whole)
-        marked = parsed.is_percent | parsed.is_limit
+        marked = parsed.is_percent | parsed.is_limit | parsed.is_lower
         if marked.any():
             raise self.cell_error(int(marked.argmax()), column, "is not a plain number")
         return parsed.values
 
     def marked_numbers(self, column: int, *, whole: bool = False) -> Numbers:
         cells = self.columns[column]
-        unmarked = np.zeros(len(cells), dtype=bool)
+        unmarked = [np.zeros(len(cells), dtype=bool)] * 3
         if cells.dtype == np.float32:
             # As printed: 0.1 in single precision must not fall short of a threshold of 0.1.
-            return Numbers(cells.astype(str).astype(float), unmarked, unmarked)
+            return Numbers(cells.astype(str).astype(float), *unmarked)
         if cells.dtype.kind in "iufb":
-            return Numbers(cells.astype(float), unmarked, unmarked)
+            return Numbers(cells.astype(float), *unmarked)
         if self.delimiter != ";" and not self._table_decimal_comma:
             try:
-                return Numbers(cells.astype(float), unmarked, unmarked)
+                return Numbers(cells.astype(float), *unmarked)
             except (TypeError, ValueError, OverflowError):
                 pass
-        codes, texts = pd.factorize(self.texts(column))
+        codes, texts = self.distinct(column)
         bare = [_bare_number(text) for text in texts]
         decimal_comma = self._uses_decimal_comma(bare, whole)
         values = np.full(len(bare), np.nan)
@@ -138,7 +161,15 @@ class RawTable:
                 raise self.cell_error(int(np.argmax(codes == code)), column, str(error)) from None
         is_percent = np.array([text.endswith(("%", "\uff05")) for text in texts], dtype=bool)
         is_limit = np.array([text.startswith(("<", "≤")) for text in texts], dtype=bool)
-        return Numbers(values[codes], is_percent[codes], is_limit[codes])
+        is_lower = np.array([text.startswith((">", "≥")) for text in texts], dtype=bool)
+        return Numbers(values[codes], is_percent[codes], is_limit[codes], is_lower[codes])
+
+    def numbers_if_any(self, column: int) -> Numbers | None:
+        """For a column that may well hold something else."""
+        try:
+            return self.marked_numbers(column)
+        except InputError:
+            return None
 
     @cached_property
     def _table_decimal_comma(self) -> bool | None:
@@ -168,7 +199,7 @@ def _bare_number(text: str) -> str:
         # Superscripts are spelled out first, or 10³ would be read as 103.
         text = unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "^", text))
         text = re.sub("[−–]", "-", text)
-    return text.removeprefix("<=").lstrip("<≤").removesuffix("%").strip()
+    return text.partition(" #")[0].lstrip("<≤>≥=").removesuffix("%").strip()
 
 
 def _shown_decimal_comma(texts: Sequence[str]) -> bool | None:

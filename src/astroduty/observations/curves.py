@@ -27,12 +27,15 @@ class LightCurves:
     error_high: Array | None = None  # The upper error, where the file has two.
     is_limit: Array | None = None
     limit: Array | None = None
+    is_lower: Array | None = None  # A lower limit, which is a detection and needs no error.
+    is_empty: Array | None = None  # Observed, but with a flux and an error of 0: no counts.
     ts: Array | None = None
     exposure: Array | None = None  # Seconds.
     duration: Array | None = None  # Days. The bin is centred on `time`.
     state: Array | None = None
     flux_unit: str = ""  # As the file writes it, or as its mission is known to use.
     band: str = ""  # A filter, or a range such as "15-50 keV".
+    telescope: str = ""
     uneven: bool = False  # Whether to weight by duration, failing an exposure and a choice.
     rejected: dict[str, Array] = field(default_factory=dict)  # Reason, and the points it hits.
     remarks: dict[str, str] = field(default_factory=dict)  # Rule name, and a warning about it.

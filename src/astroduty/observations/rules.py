@@ -100,12 +100,14 @@ def apply_rule(rule: Rule, curves: LightCurves, kept: Array) -> Verdict:
 
     flux = _needed(curves.flux, curves, rule, "flux or rate", "flux")
     usable = is_limit | np.isfinite(flux)
+    is_lower, is_empty = (nowhere if c is None else c for c in (curves.is_lower, curves.is_empty))
     if rule.name == "detected":
-        return Verdict(~is_limit, usable, nowhere)
+        return Verdict(~is_limit & ~is_empty, usable, nowhere)
     if rule.name == "sigma":
         error = _needed(curves.error, curves, rule, "flux error", "error")
-        usable &= is_limit | (np.isfinite(error) & (error > 0))
-        return Verdict(~is_limit & _at_least(flux, rule.value * error), usable, nowhere)
+        usable &= is_limit | is_lower | is_empty | (np.isfinite(error) & (error > 0))
+        is_significant = is_lower | (_at_least(flux, rule.value * error) & ~is_empty)
+        return Verdict(~is_limit & is_significant, usable, nowhere)
 
     assert rule.unit in ("", curves.flux_unit), "the curves must be converted to the rule's unit"
     threshold = np.full(len(curves.sources), rule.value)

@@ -1,10 +1,12 @@
 """From light curves to states: which points count, and an account of those that do not."""
 
+import re
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
+import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
@@ -34,6 +36,8 @@ _WARNINGS = {
     "that biases the duty cycle; --weights equal keeps them.",
     "blank": "Every flux of {sources} is exactly 0, which usually means that no light curve "
     "was fitted. They count as never on.",
+    "untimed": "No time was found for {sources}, so the test for correlation was skipped, and "
+    "the intervals may be too narrow. --column time=NAME names the times.",
     "empty": "No usable observation is left for {sources}: N = 0, and the result is the prior.",
 }
 # These describe plain counting. The intrinsic duty cycle treats such points in its own way.
@@ -93,7 +97,10 @@ def select_states(files: Sequence[LightCurves], selection: Selection) -> States:
     ledger.add("empty", names, states.n_obs == 0)
     for cause in _OF_COUNTING if selection.intrinsic else ():
         ledger.points.pop(cause, None)
+    ledger.add("untimed", names, ~states.timed & (states.n_obs > 1))
     ledger.report()
+    if selection.rule and selection.rule.name == "flux" and not selection.rule.unit:
+        _warn_of_mixed_scales(files, selection.rule)
     if selection.min_exposure is not None:
         lost = states.sources["p_short"]
         spread = f"{lost.max():.2%}" if len(lost) == 1 else f"{lost.min():.2%} to {lost.max():.2%}"
@@ -101,6 +108,31 @@ def select_states(files: Sequence[LightCurves], selection: Selection) -> States:
     if selection.period is not None:
         states = balance_phases(states, selection.period, selection.epoch)
     return states
+
+
+def _warn_of_mixed_scales(files: Sequence[LightCurves], rule: Rule) -> None:
+    """One number cannot be the same threshold in two units, or for two instruments."""
+    measured = [curves for curves in files if curves.flux is not None]
+    units = {_unit_key(curves.flux_unit): curves.flux_unit for curves in measured}
+    instruments = {
+        str(name).casefold(): name
+        for curves in measured
+        for name in curves.sources.get("instrument", pd.Series([curves.telescope]))
+        .dropna()
+        .unique()
+    }
+    for kind, found in (("instruments", instruments), ("units", units)):
+        if len(stated := [name for key, name in found.items() if key]) > 1:
+            warn(
+                f"The one threshold {rule} is applied to different {kind} ({some(stated)}). Count "
+                "them apart, or give it a unit, as in flux:50mCrab.",
+                serious=True,
+            )
+            return
+
+
+def _unit_key(unit: str) -> str:
+    return re.sub(r"[\s^*]", "", re.sub(r"counts?|cts", "ct", unit))
 
 
 def _judge(curves: LightCurves, rule: Rule | None, kept: Array) -> Verdict:

@@ -1,7 +1,6 @@
 """FITS, ECSV, VOTable and CDS tables, through astropy."""
 
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +9,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.libraries import raising, silenced
 from astroduty.io.raw_table import RawTable
 
 FITS_SIGNATURE = b"SIMPLE  ="
@@ -19,9 +19,7 @@ FITS_SIGNATURE = b"SIMPLE  ="
 def reading(origin: str, kind: str) -> Iterator[None]:
     """Turn astropy's many errors into ours, and hide its remarks on units and keywords."""
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            warnings.filterwarnings("error", "File may have been truncated")
+        with silenced(), raising(message="File may have been truncated"):
             yield
     except InputError:
         raise
@@ -80,12 +78,9 @@ def from_astropy(table: Any, origin: str) -> RawTable:
         values, unit = plain_column(table[name])
         if values.ndim == 2 and values.shape[1] == 2 and name.casefold() == "time":
             values, unit = values.sum(axis=1), "jd"  # How astropy keeps a Time in FITS.
-        if values.ndim == 2 and values.shape[1] == 1:
-            values = values[:, 0]
-        if values.ndim == 1:
-            raw.units[len(raw.headers)] = unit
-            raw.headers.append(name)
-            raw.columns.append(values)
+        values = values.squeeze(tuple(a for a in range(1, values.ndim) if values.shape[a] == 1))
+        if values.ndim <= 2:
+            raw.add_column(name, values, unit)
     return raw
 
 

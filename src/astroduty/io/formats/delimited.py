@@ -14,8 +14,9 @@ import numpy as np
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural, some, warn
 from astroduty.io.formats.aligned import split_aligned
-from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.columns import holds_counts, holds_curves, recognise
+from astroduty.io.headers import without_brackets
+from astroduty.io.raw_table import MISSING, RawTable
+from astroduty.io.tables.columns import header_quality
 
 SPACES, WIDE_SPACES = " ", "  "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
@@ -23,7 +24,13 @@ _COMMENT = re.compile(r"\s*(!|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #N
 _MOST_TITLE_LINES = 50
 _MOST_COMMENT_LINES = 500
 _LONGEST_HEADER = 100_000
-_NUMBER = re.compile(r"[<+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
+_NUMBER = re.compile(r"[<>+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
+_VALUE = re.compile(
+    _NUMBER.pattern + r"|\d{4}-\d\d-\d\d[T\d:.+Z ]*|\d\d?:\d\d[\d:.]*", re.IGNORECASE
+)
+_LEAD_IN = re.compile(
+    r"^\s*(columns?|cols|fields|format|header)( names| are)?\s*[:=]\s*", re.IGNORECASE
+)
 _UNIT = re.compile(
     r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
     r"|[hd]:m:s|ms|[\d.+-]*[a-z]+/[a-z].*|.{0,40}\b(cm|s)\^?-[12]",
@@ -42,7 +49,11 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
         raise InputError(f"{origin}: the table is empty: it has no rows of data.")
     at, delimiter, headers = _find_header(lines, data, named)
     start = at + 1
-    if not header_quality(headers, named)[1] and (numbers := _find_numbers(lines, data)):
+    below = next((_split(lines[n], delimiter) for n in data if n > at), [])
+    enough, known = header_quality(headers, named)
+    is_values = holds_values(_split(lines[at], delimiter), below) and not _is_comment(lines[at])
+    is_doubtful = not known or is_values or not (enough or _same_width(headers, below))
+    if is_doubtful and (numbers := _find_numbers(lines, data)):
         is_header = (
             at < numbers[0]
             and not _is_comment(lines[at])
@@ -62,11 +73,25 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
     return table
 
 
-def header_quality(cells: Sequence[str], named: Mapping[str, str]) -> tuple[bool, int]:
-    """Whether these names are enough to work with, and how many of them are known."""
-    by_name = {role: name for role, name in named.items() if not name.isdecimal()}
-    roles = recognise(cells, by_name)
-    return holds_counts(roles) or holds_curves(roles), len(roles)
+def holds_values(cells: Sequence[str], below: Sequence[str]) -> bool:
+    """Whether a row is no header: it is nearly all numbers, or has them where the next row has."""
+    is_value = [_VALUE.fullmatch(cell.strip()) is not None for cell in cells]
+    filled = sum(bool(cell.strip()) for cell in cells)
+    if filled > 1 and sum(is_value) >= 0.75 * filled:
+        return True
+    return (
+        len(cells) == len(below) > 1
+        and any(is_value)
+        and all(
+            own == bool(_VALUE.fullmatch(other.strip()))
+            or {cell.strip().casefold(), other.strip().casefold()} & MISSING
+            for own, cell, other in zip(is_value, cells, below, strict=True)
+        )
+        and any(
+            own and _VALUE.fullmatch(other.strip())
+            for own, other in zip(is_value, below, strict=True)
+        )
+    )
 
 
 def assemble(
@@ -93,7 +118,7 @@ def assemble(
             notice(f"{origin}: skipped the repeated header on {row_word} {number}.")
         elif not numbers and not units and all(_UNIT.fullmatch(cell.strip()) for cell in row):
             notice(f"{origin}: {row_word} {number} is taken to give the units.")
-            units = {i: cell.strip(" ()[]-") for i, cell in enumerate(row)}
+            units = _units(row)
         else:
             cells.extend(row)
             numbers.append(number)
@@ -110,10 +135,20 @@ def assemble(
     )
 
 
+def _units(row: list[str]) -> dict[int, str]:
+    """Square brackets stay where other units have none: in VizieR they mark a logarithm."""
+    has_bare = any(cell.strip(" -")[:1] not in "([" for cell in row)
+    return {
+        i: cell.strip() if has_bare and cell.strip()[:1] == "[" else cell.strip(" ()[]-")
+        for i, cell in enumerate(row)
+    }
+
+
 def _realigned(rows: list[NumberedRow], lines: list[str], at: int, width: int) -> list[NumberedRow]:
     """Rows split at spaces, mended where the table's alignment shows blank or spaced cells."""
     header = re.sub(r"^\s*[#!]+", lambda mark: " " * len(mark[0]), lines[at])
-    aligned = split_aligned(header, [lines[number - 1] for number, _ in rows]) if rows else None
+    bare = [_without_remark(lines[number - 1]) for number, _ in rows]
+    aligned = split_aligned(header, bare) if rows else None
     if aligned and len(aligned[0]) == width:
         return [(number, cells) for (number, _), cells in zip(rows, aligned, strict=True)]
     # A limit has no error to follow it.
@@ -135,7 +170,18 @@ def _is_data(line: str) -> bool:
     return bool(line.strip(",; \t")) and not _is_comment(line) and not _is_ruler(line)
 
 
-def _split(line: str, delimiter: str) -> list[str]:
+def _without_remark(line: str) -> str:
+    """A # that follows a number starts a remark, unless it numbers something, as in 'M31 #2'."""
+    return (
+        re.sub(r"(?<=[\d.])\s+#(?!\d|N/A|[A-Z/0]+[!?]).*|(?<=\S)\s+# .*", "", line)
+        if "#" in line
+        else line
+    )
+
+
+def _split(line: str, delimiter: str, *, is_header: bool = False) -> list[str]:
+    if delimiter in (SPACES, WIDE_SPACES) and not is_header and '"' not in line:
+        line = _without_remark(line)
     if delimiter == WIDE_SPACES:
         return re.split(r"\s{2,}|\t", line.strip())
     if delimiter == SPACES and '"' not in line:
@@ -150,9 +196,12 @@ def _split(line: str, delimiter: str) -> list[str]:
 
 def _split_header(line: str, delimiter: str) -> list[str]:
     line = line.lstrip(" #!") if _is_comment(line) else line
+    line = _LEAD_IN.sub("", line)
+    if delimiter in (SPACES, "\t") and ", " in without_brackets(line) and "\t" not in line:
+        delimiter = ","  # A list of names, above rows that have no commas.
     if delimiter == SPACES:  # A unit in brackets belongs to the name before it.
         line = re.sub(r"\s+(\([^)]*\)|\[[^\]]*\])", lambda unit: unit[1].replace(" ", ""), line)
-    cells = _split(line, delimiter)
+    cells = _split(line, delimiter, is_header=True)
     return cells[1:] if _is_comment(line) and cells[:1] == [""] else cells
 
 
@@ -164,12 +213,15 @@ def _find_header(
     candidates = []
     for at in (*filter(lambda n: _is_comment(lines[n]), comments), *data[:_MOST_TITLE_LINES]):
         below = [lines[n] for n in data if n > at][:20]
+        splits = []
         for delimiter in _DELIMITERS:
             cells = _split_header(lines[at][:_LONGEST_HEADER], delimiter)
             fitting = [_same_width(cells, _split(line, delimiter)) for line in below]
             agreement = sum(fitting) / len(fitting) if fitting else float(at == data[0])
-            if at < data[0] and not (fitting[0] and len(cells) > 1):
-                continue
+            if at >= data[0] or (fitting[0] and len(cells) > 1):
+                splits.append((delimiter, cells, agreement))
+        # Where one delimiter fits every row, known words split out by another are a coincidence.
+        for delimiter, cells, agreement in [s for s in splits if s[2] == 1 < len(s[1])] or splits:
             enough, known = header_quality(cells, named)
             enough &= agreement > 0.5 or known > 1
             rank = (
@@ -189,15 +241,14 @@ def _find_header(
 
 
 def _find_numbers(lines: list[str], data: list[int]) -> tuple[int, str, int] | None:
-    """The position, delimiter and width of the first row that is nearly all numbers."""
-    for at in data[:_MOST_TITLE_LINES]:
+    """The position, delimiter and width of the first row of values."""
+    for at, after in zip(data[:_MOST_TITLE_LINES], [*data[1:], None], strict=False):
         for delimiter in _DELIMITERS:
-            cells = [cell.strip() for cell in _split(lines[at].rstrip(",; \t"), delimiter)]
-            filled = [cell for cell in cells if cell]
-            if len(filled) > 1 and sum(map(bool, map(_NUMBER.fullmatch, filled))) >= 0.75 * len(
-                filled
-            ):
-                return at, delimiter, len(cells)
+            cells = _split(lines[at], delimiter)
+            below = [] if after is None else _split(lines[after], delimiter)
+            if holds_values(cells, below):
+                rows = [_split(lines[n].rstrip(",; \t"), delimiter) for n in data if n >= at]
+                return at, delimiter, min(len(cells), max(map(len, rows)))
     return None
 
 

@@ -3,29 +3,31 @@
 import datetime
 import io
 import re
-import warnings
 import zipfile
 from collections.abc import Iterator, Mapping
+from itertools import accumulate
 from typing import Any
 
 from astroduty.common.errors import InputError
+from astroduty.common.libraries import silenced
 from astroduty.common.messages import notice, plural
 from astroduty.io.formats.content import SIZE_LIMIT, too_large
-from astroduty.io.formats.delimited import NumberedRow, assemble, header_quality
+from astroduty.io.formats.delimited import NumberedRow, assemble, holds_values
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import header_quality
 
 XLSX_SIGNATURE = b"PK\x03\x04"
 XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
 _MOST_TITLE_ROWS = 50
+_UNSAVED = "\x00formula"  # No cell can hold a NUL.
 
 
 def read_workbook(content: bytes, origin: str, named: Mapping[str, str]) -> dict[str, RawTable]:
     """A table for each sheet that is not empty."""
     reader = _xlsx_sheets if content.startswith(XLSX_SIGNATURE) else _xls_sheets
     try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")  # About styles and extensions, never about values.
+        with silenced():  # Their warnings are of styles and extensions, never of values.
             sheets = {name: rows for name, rows in reader(content, origin) if rows}
     except InputError:
         raise
@@ -38,13 +40,31 @@ def read_workbook(content: bytes, origin: str, named: Mapping[str, str]) -> dict
 
 
 def _to_table(rows: list[NumberedRow], origin: str, named: Mapping[str, str]) -> RawTable:
-    qualities = [header_quality(row, named) for _, row in rows[:_MOST_TITLE_ROWS]]
-    at = qualities.index(max(qualities))
-    if at:
-        notice(f"{origin}: skipped {plural(at, 'row')} above the header in row {rows[at][0]}.")
     width = max(len(row) for _, row in rows)
-    padded = [(number, row + [""] * (width - len(row))) for number, row in rows[at:]]
-    return assemble(padded[0][1], padded[1:], origin, "row")
+    rows = [(number, row + [""] * (width - len(row))) for number, row in rows]
+    top = [row for _, row in rows[:_MOST_TITLE_ROWS]]
+    qualities = [header_quality(row, named) for row in top]
+    at = qualities.index(max(qualities))
+    is_values = [holds_values(*pair) for pair in zip(top, [*top[1:], []], strict=True)]
+    headers, start = top[at], at + 1
+    if any(is_values) and (is_values[at] or not qualities[at][1]):
+        start = is_values.index(True)
+        at = start - (
+            start > 0 and sum(map(bool, top[start - 1])) >= sum(map(bool, top[start])) - 1
+        )
+        filled = [any(row[column] for _, row in rows[start:]) for column in range(width)]
+        numbered = [
+            str(n) if used else "" for n, used in zip(accumulate(filled), filled, strict=True)
+        ]
+        headers = top[at] if at < start else numbered
+    if at:
+        notice(f"{origin}: skipped {plural(at, 'row')} above the table in row {rows[at][0]}.")
+    headers = [header.replace(_UNSAVED, "") for header in headers]
+    table = assemble(headers, rows[start:], origin, "row")
+    for column, cells in enumerate(table.columns):
+        if (unsaved := cells == _UNSAVED).any():
+            table.unsaved[column], cells[unsaved] = int(unsaved.argmax()), ""
+    return table
 
 
 def _xlsx_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[NumberedRow]]]:
@@ -57,13 +77,36 @@ def _xlsx_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[Number
             raise InputError(
                 f"{origin}: a zip archive, but no Excel workbook. Unpack it, or save as CSV."
             )
+        sheets = (name for name in archive.namelist() if name.startswith("xl/worksheets/"))
+        has_formulas = any(re.search(rb"<(\w+:)?f[ >/]", archive.read(name)) for name in sheets)
     workbook = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+    written = openpyxl.load_workbook(io.BytesIO(content), read_only=True) if has_formulas else None
     for sheet in workbook.worksheets:
-        sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
-        rows = (
-            [_text(cell.value, cell.number_format) for cell in row] for row in sheet.iter_rows()
-        )
+        cells = _cells(sheet)
+        rows = [[_text(cell.value, cell.number_format) for cell in row] for row in cells]
+        if written:
+            is_stale = bool(written.calculation and written.calculation.fullCalcOnLoad)
+            for row, column in _unsaved(cells, _cells(written[sheet.title]), is_stale):
+                rows[row][column] = _UNSAVED
         yield sheet.title, [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+
+
+def _cells(sheet: Any) -> list[Any]:
+    sheet.reset_dimensions()  # Some programs record a wrong size, which would cut rows off.
+    return list(sheet.iter_rows())
+
+
+def _unsaved(values: list[Any], written: list[Any], is_stale: bool) -> list[tuple[int, int]]:
+    """Where a formula was never calculated. Programs store nothing there, or else 0 throughout."""
+    formulas = {
+        (row, column): values[row][column]
+        for row, cells in enumerate(written)
+        for column, cell in enumerate(cells)
+        if cell.data_type == "f"
+    }
+    if is_stale and all(cell.value == 0 and cell.data_type == "n" for cell in formulas.values()):
+        return list(formulas)
+    return [at for at, cell in formulas.items() if cell.value is None and cell.data_type == "n"]
 
 
 def _xls_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[NumberedRow]]]:

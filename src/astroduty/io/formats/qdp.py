@@ -1,16 +1,18 @@
-"""Swift/XRT light curves in QDP, as served or as their owners have edited them.
+"""QDP, as Swift/XRT and the FTOOLS write it or as its owners have edited it.
 
 astropy's QDP reader needs the commands intact, and leaves out the block comments that mark limits.
 """
 
 import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 
 import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice
+from astroduty.io.headers import squeeze
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.columns import squeeze
 from astroduty.io.tables.times import DAY, MISSION_EPOCH
 
 _SIGNS = re.compile(
@@ -18,11 +20,17 @@ _SIGNS = re.compile(
     r"|::obsid=|^no(\s+no)*\s*$",
     re.IGNORECASE | re.MULTILINE,
 )
-_DATA = re.compile(r"[+−-]?\.?\d|no\s", re.IGNORECASE)
-_SEPARATOR = re.compile(r"no(\s+no)*", re.IGNORECASE)
+_DATA = re.compile(r"[+−-]?\.?\d|no[\s,]", re.IGNORECASE)
+_SEPARATOR = re.compile(r"no([\s,]+no)*", re.IGNORECASE)
 _COMMAND = re.compile(
     r"@|(read|skip|la|log|line|mark|col|r|cs|fo|ti|lw|ls|err|plot|cpd|win|view|sc)", re.IGNORECASE
 )
+_NAMES = re.compile(r"(time|mjd|met|t)\b[^:]*(:\S*)*", re.IGNORECASE)
+_BLOCK = re.compile(r"(\S+ )?(data|upper ?limits?)\b", re.IGNORECASE)
+_BAND = re.compile(r"(?:wt|pc)\S*\W+(hardness|hard|soft)", re.IGNORECASE)
+# The columns of the first two vectors, by how many fields each takes.
+_TIME = {1: ("Time",), 2: ("Time", "T_err"), 3: ("Time", "T_+ve", "T_-ve")}
+_RATE = {1: ("Rate",), 2: ("Rate", "Rateneg"), 3: ("Rate", "Ratepos", "Rateneg")}
 
 
 def is_qdp(text: str) -> bool:
@@ -42,106 +50,127 @@ def is_qdp(text: str) -> bool:
     )
 
 
-def read_qdp(text: str, origin: str) -> RawTable:
-    """Every block, as one table with the columns time, rate, error, is_limit and exposure."""
-    widths, declared = {1: 1, 2: 1}, False  # Columns taken by the time and by the rate.
-    names: list[str] = []
-    in_limits = False
-    rows, numbers = [], []
-    for number, line in enumerate(text.split("\n"), 1):
-        bare = line.strip().lstrip("#! \t")
-        words = bare.casefold().split()
-        if _SEPARATOR.fullmatch(bare):
-            in_limits = False
-        elif _DATA.match(line.strip()):
-            fields = re.split(r"[\s,]+", line.partition("!")[0].partition("::")[0].strip())
-            layout = widths if declared else {1: 3, 2: 3}
-            if len(fields) < sum(layout.values()):
-                needed = sum(layout.values())
-                raise InputError(
-                    f"{origin}, line {number}: {len(fields)} fields where {needed} are expected."
-                )
-            rows.append(_pick(fields, layout, names, in_limits))
-            numbers.append(number)
+@dataclass
+class _Block:
+    """What the commands and comments so far say of the rows that follow."""
+
+    widths: dict[int, int] = field(default_factory=dict)  # The fields of each declared vector.
+    names: list[str] = field(default_factory=list)
+    holds_limits: bool = False
+    band: str = ""
+
+    def take_in(self, remark: str) -> bool:
+        """Whether this line meant anything."""
+        words = remark.casefold().split()
+        if _SEPARATOR.fullmatch(remark):
+            self.holds_limits = False
         elif len(words) > 2 and words[0] == "read" and words[1][:3] in ("ser", "ter"):
-            declared = True
-            widths |= {int(n): 2 if words[1][0] == "s" else 3 for n in words[2:] if n in ("1", "2")}
-        elif "t_+ve" in words:
-            names = [squeeze(word) for word in words]
-        elif re.search(r"-- (hard|soft)|hardness", bare, re.IGNORECASE) and words[0][:2] in (
-            "wt",
-            "pc",
-        ):
-            raise InputError(
-                f"{origin}, line {number}: this holds several energy bands, not one light curve."
-            )
-        elif re.match(r"(\S+ )?(data|upper limits?)\b", bare, re.IGNORECASE):
-            in_limits = "limit" in bare.casefold()
-        elif bare and line.strip()[0] not in "#!" and not _COMMAND.match(bare):
+            width = 2 if words[1][0] == "s" else 3
+            self.widths |= {int(n): width for n in words[2:] if n.isdecimal()}
+        elif _NAMES.fullmatch(remark) and not _COMMAND.fullmatch(remark.rpartition(" ")[0]):
+            joined = re.sub(r"\s+(?=[(\[])|(?<=\s)[-|](?=\s)", "", remark)
+            self.names = re.findall(r"(?:\([^)]*\)|\[[^\]]*\]|[^\s,])+", joined)
+        elif band := _BAND.match(remark):
+            self.band, self.holds_limits = band[1].casefold(), "limit" in remark.casefold()
+        elif _BLOCK.match(remark):
+            self.holds_limits = "limit" in remark.casefold()
+        else:
+            return False
+        return True
+
+    @property
+    def leading(self) -> tuple[str, ...]:
+        time, rate = (self.widths.get(vector, 1 if self.widths else 3) for vector in (1, 2))
+        return *_TIME[time], *_RATE[rate]
+
+    def labels(self, n_fields: int) -> list[str]:
+        """The file's own names, if they are not mere prose."""
+        is_header = (
+            "T_+ve" in map(str.capitalize, self.names)
+            or len(self.names) == n_fields
+            or (len(self.names) == n_fields + 1 and squeeze(self.names[-1]) == "obsid")
+        )
+        return self.names[:n_fields] if is_header else []
+
+
+def read_qdp(text: str, origin: str) -> RawTable:
+    """Every block as one table, with the columns in the file's order."""
+    block = _Block()
+    headers: dict[str, str] = {}
+    rows, numbers = [], []
+    for number, line in _joined_lines(text):
+        remark = line.lstrip("#! \t")
+        if _DATA.match(line) and not _SEPARATOR.fullmatch(line):
+            rows.append(_row(line, block, headers, f"{origin}, line {number}"))
+            numbers.append(number)
+        elif not block.take_in(remark) and line[:1] not in "#!" and not _COMMAND.match(line):
             notice(f"{origin}: skipped line {number}, which is neither data nor a QDP command.")
-
-    headers = [
-        "time",
-        "t_plus",
-        "t_minus",
-        "rate",
-        "upper",
-        "error",
-        "is_limit",
-        "exposure",
-        "fracexp",
-    ]
-    columns = list(np.array(rows, dtype=object).reshape(len(rows), len(headers)).T)
-    table = RawTable(origin, headers, columns, np.array(numbers), "line")
-    return _in_physical_units(table, names, text[:5000]) if rows else table
+    headers |= {key: key for key in ("block", "band") if any(row[key] for row in rows)}
+    columns = [np.array([row.get(key, "") for row in rows], dtype=object) for key in headers]
+    table = RawTable(origin, list(headers.values()), columns, np.array(numbers), "line")
+    if rows:
+        _describe(table, {key: place for place, key in enumerate(headers)}, text[:5000])
+    return table
 
 
-def _pick(
-    fields: list[str], layout: dict[int, int], names: list[str], in_limits: bool
-) -> list[str]:
-    fields = ["" if field.casefold() == "no" else field for field in fields]
+def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
+    """Lines without what trails the data. A data line that ends in a dash goes on in the next."""
+    begun, first = "", 0
+    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
+        if not begun and not _DATA.match(line):
+            yield number, line
+            continue
+        first = first if begun else number
+        begun = f"{begun} {re.split('!|::|#', line)[0]}".strip()
+        if begun.endswith("-"):
+            begun = begun[:-1]
+        else:
+            yield first, begun.rstrip(", \t")
+            begun = ""
+    if begun:
+        yield first, begun
 
-    def with_errors(values: list[str]) -> list[str]:
-        return [*values, *values[1:] * 2, "", ""][:3] if len(values) < 3 else values
 
-    named = dict(zip(names, fields, strict=False))
-    return [
-        *with_errors(fields[: layout[1]]),
-        *with_errors(fields[layout[1] : layout[1] + layout[2]]),
-        str(int(in_limits)),
-        named.get("exposure", ""),
-        named.get("fracexp", ""),
-    ]
+def _row(line: str, block: _Block, headers: dict[str, str], place: str) -> dict[str, str]:
+    """The cells by key. `headers` gains the keys that are new."""
+    fields = ["" if cell.casefold() == "no" else cell for cell in re.split(r"\s*,\s*|\s+", line)]
+    leading, labels = block.leading, block.labels(len(fields))
+    if len(fields) < len(leading):
+        raise InputError(f"{place}: {len(fields)} fields where {len(leading)} are expected.")
+    usual = [*leading, *(f"column_{at + 1}" for at in range(len(leading), len(fields)))]
+    names = labels + usual[len(labels) :]
+    keys = [*leading, *map(str.casefold, names[len(leading) :])]
+    for key, name in zip(keys, names, strict=True):
+        headers.setdefault(key, name)
+    is_limit = block.holds_limits or "limit" in names[keys.index("Rate")].casefold()
+    return dict(zip(keys, fields, strict=True), block="UL" * is_limit, band=block.band)
 
 
-def _in_physical_units(raw: RawTable, names: list[str], head: str) -> RawTable:
-    time, plus, minus, rate, upper, error, flagged, exposure, fraction = map(raw.numbers, range(9))
-    width = np.abs(plus) + np.abs(minus)
-    looks_like_mjd = bool(np.all(~((time < 50000) | (time > 80000))) and not np.median(width) > 60)
+def _describe(table: RawTable, places: dict[str, int], head: str) -> None:
+    """State the roles, the bins' lengths and the zero of time as other formats would."""
+    keys = {"time": "Time", "flux": "Rate", "error": "Rateneg", "error_high": "Ratepos"}
+    keys |= {"is_limit": "block"}
+    table.stated = {role: places[key] for role, key in keys.items() if key in places}
+    sides = [places[key] for key in ("T_+ve", "T_-ve", "T_err", "T_err") if key in places]
+    width = np.nansum([np.abs(table.numbers(side)) for side in sides], axis=0)
+    time, name = table.numbers(0), squeeze(table.headers[0])
     zero = re.search(r"MET\s*=\s*(\d+\.?\d*)", head)
-    if names[:1] == ["mjd"] or (looks_like_mjd and not (zero and names)):
-        width = width * DAY
-        if names[:1] != ["mjd"]:
-            notice(f"{raw.origin}: the times are taken to be MJD, by their size.")
-    else:
+    is_swift = re.search(r"t_\+ve|timepos|^\W*(wt|pc)\S* ", head, re.IGNORECASE | re.MULTILINE)
+    looks_like_mjd = np.all(~((time < 50000) | (time > 80000))) and not np.median(width) > 60
+    is_mjd = "mjd" in name or (looks_like_mjd and not (zero and is_swift))
+    if is_mjd and "mjd" not in name:
+        notice(f"{table.origin}: the times are taken to be MJD, by their size.")
+    elif not is_mjd and name != "met" and table.unit(0) in ("", "s"):
         if zero is None:
             notice(
-                f"{raw.origin}: times are seconds from an unstated T0, so they are not true MJDs."
+                f"{table.origin}: times are seconds from an unstated T0, so they are not true MJDs."
             )
-        time = time / DAY + (MISSION_EPOCH + float(zero[1]) / DAY if zero else 0)
-    columns = {
-        "mjd": time,
-        "rate": rate,
-        "error": error,
-        "is_limit": (flagged == 1) | ((upper == 0) & (error == 0)),
-        "exposure": np.where(np.isnan(exposure), width * fraction, exposure),
-    }
-    name = re.search(r"\bname:\s*(.+)", head)
-    meta = {"OBJECT": name[1].strip() if name else ""}
-    if names or np.any(error < 0) or columns["is_limit"].any():
-        meta |= {"INSTRUME": "XRT", "TELESCOP": "SWIFT"}
-    else:  # Another program's QDP, with symmetric errors and no way to mark a limit.
-        del columns["is_limit"]
-    return RawTable(
-        raw.origin, list(columns), list(columns.values()), raw.row_numbers, "line", meta=meta
-    )
+        table.meta["MJDREF"] = MISSION_EPOCH + float(zero[1]) / DAY if zero else 0
+    table.units[0] = "mjd" if is_mjd else table.unit(0) or "s"
+    if sides:
+        table.add_column("TIMEDEL", width, "d" if is_mjd else table.units[0])
+    if found := re.search(r"\bname:\s*(.+)", head):
+        table.meta["OBJECT"] = found[1].strip()
+    has_lower = "Rateneg" in places and np.any(table.numbers(places["Rateneg"]) < 0)
+    if is_swift or has_lower or "block" in places:  # Other programs have no way to mark a limit.
+        table.meta |= {"INSTRUME": "XRT", "TELESCOP": "SWIFT"}

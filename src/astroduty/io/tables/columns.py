@@ -1,12 +1,30 @@
 """Which column plays which role, judged by its header."""
 
 import re
-import unicodedata
-from collections.abc import Mapping, Sequence
-from functools import lru_cache
+from collections.abc import Iterable, Mapping, Sequence
 
-from astroduty.common.errors import InputError
-from astroduty.common.messages import notice, some
+from astroduty.io.headers import keys_of, squeeze, unit_of, words_of
+from astroduty.io.tables import flux_names
+
+
+def _edges(words: str) -> str:
+    clocks = (
+        "time",
+        "t",
+        "mjd",
+        "jd",
+        "bjd",
+        "hjd",
+        "met",
+        "date",
+        "utc",
+        "time_bin",
+        "bin",
+        "obs",
+    )
+    pairs = [(clock, word) for clock in clocks for word in words.split()]
+    return " ".join(f"{clock}_{word} {word}_{clock}" for clock, word in pairs)
+
 
 # Per role, the usual names in order of preference; case, spaces and punctuation do not matter.
 USUAL_NAMES = {
@@ -22,16 +40,16 @@ USUAL_NAMES = {
     "n_episodes": "n_episodes n_outbursts",
     "time": "mjd time time_mjd mjd_mid mjd_obs jd julian_date bjd hjd met t t_mid time_mid "
     "time_bin_center date_obs date datetime timestamp obs_date utc epoch decimal_year",
-    "time_start": "time_min t_start time_start mjd_start mjd_min t_min time_bin_start start",
-    "time_stop": "time_max t_stop time_stop time_end mjd_stop mjd_end mjd_max t_max t_end stop",
+    "time_start": f"time_min {_edges('start min begin beg')} start begin",
+    "time_stop": f"time_max {_edges('stop max end')} stop end",
+    "duration": "duration timedel time_bin_size bin_size bin_width bin_length",
     "flux": "flux rate count_rate photon_flux energy_flux eflux flux_density net_rate luminosity",
     "error": "error err uncertainty unc",
     "error_high": "error_high",
-    "duration": "duration",
     "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag is_uplim is_upper "
     "censored non_detection",
     "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit "
-    "uplims upper_lim upper_limits ulim",
+    "uplims upper_lim upper_limits ulim flux_upper_limits",
     "detected": "detected is_detected detection",
     "ts": "ts test_statistic",
     "sqrt_ts": "sqrt_ts",
@@ -39,79 +57,147 @@ USUAL_NAMES = {
     "timedel_expo",
     "state": "state on is_on active is_active",
     "flag": "data_flag minuit_return_code fit_convergence",
+    "success": "success",
+    "band": "band filter passband bandpass energy_band filter_name filter_code filter_id fid "
+    "frequency freq freq_obs",
+    "magnitude": "mag magnitude",
     "class": "class class1 source_class",
     "rule": "rule",
     "counted": "counted",
     "instrument": "instrument",
     "bin_days": "bin_days",
 }
-# Names formed from the flux column's own. A lower error is preferred to a symmetric one.
-_FROM_FLUX_NAME = {
-    "error": "{}errn {}neg {}errlo {}errlow {}errorlow {}errminus {}errneg {}err {}error e{} "
-    "err{} {}unc {}uncertainty {}sigma d{}",
-    "error_high": "{}errp {}pos {}errhi {}errhigh {}errorhigh {}errplus {}errpos",
-    "is_limit": "l{}",
-}
-
-_BRACKETS = re.compile(r"\([^)]*\)|\[[^\]]*\]")
-# What may follow a name: a unit, or the offset of a reduced date.
-_SUFFIX = re.compile(
-    r"[_\s/]+(pct|percent|%|k?s|k?sec|seconds|d|days?|h|hours|min|m?jy)$|\s*-\s*\d[\d.,]*$",
-    re.IGNORECASE,
-)
-
-
-def _plain(header: str) -> str:
-    return unicodedata.normalize("NFKC", header).replace("−", "-").strip().casefold()
-
-
-def squeeze(name: str) -> str:
-    return re.sub(r"[\W_]+", "", _plain(name))
-
-
-@lru_cache(maxsize=4096)
-def keys_of(header: str) -> tuple[str, str]:
-    """The header as it is, and without its units; both squeezed."""
-    bare = _BRACKETS.sub("", _plain(header)).strip()
-    return squeeze(header), squeeze(_SUFFIX.sub("", bare))
-
-
-def unit_of(header: str) -> str:
-    """What a header says of its unit. Letter case is kept, since it tells mJy from MJy."""
-    text = unicodedata.normalize("NFKC", header).replace("−", "-").strip()
-    suffix, bracketed = _SUFFIX.search(text), _BRACKETS.findall(text)
-    return bracketed[-1][1:-1].strip() if bracketed else (suffix[1] or "") if suffix else ""
-
-
 _KEYS = {role: [squeeze(name) for name in names.split()] for role, names in USUAL_NAMES.items()}
+_KEYS["error"] = [*flux_names.LOWER_ERRORS, *_KEYS["error"]]
+_KEYS["error_high"] += flux_names.UPPER_ERRORS
+# A header that merely mentions a time, and the words that make it something else.
+_TIME_LIKE = re.compile(
+    r"^m?jd|^[bh]m?jd|(?<!^d)(?<!^e)(?<!^dm)(?<!^em)m?jd$|^(obs|ut|utc|mid|mean)(time|date|t$)|"
+    r"^(time|date|t)(obs|ut|tt|tdb|mid|cent|mean|since|met|iso)|^(mid|mid_?point|year|days?)$"
+)
+_NO_TIME = re.compile(r"err|ref|width|delta|exp|peak|start|stop|end|min|max|zero|disc|trig$")
 
 
-def recognise(headers: Sequence[str], named: Mapping[str, str]) -> dict[str, int]:
-    """Map roles to positions. `named` holds the user's choices, by header or by 1-based number."""
-    roles = {
-        role: position
-        for role, name in named.items()
-        if (position := find_column(headers, name)) is not None
-    }
+class _Matcher:
+    """Gives each column at most one role."""
 
-    def assign(role: str, keys: list[str]) -> None:
-        for key in keys if role not in roles else ():
-            for form in (0, 1):
-                free = (i for i in range(len(headers)) if i not in roles.values())
-                position = next((i for i in free if keys_of(headers[i])[form] == key), None)
-                if position is not None:
-                    roles[role] = position
+    def __init__(self, headers: Sequence[str], roles: dict[str, int]) -> None:
+        self.headers, self.roles = headers, roles
+        self.places: list[dict[str, list[int]]] = [{}, {}]
+        for at, header in enumerate(headers):
+            for form, key in enumerate(keys_of(header)):
+                self.places[form].setdefault(key, []).append(at)
+
+    def free(self, keys: Iterable[str]) -> Iterable[list[int]]:
+        """For each name in turn, the columns that bear it and have no role yet."""
+        for key in keys:
+            for places in self.places:
+                if key in places and (
+                    found := [at for at in places[key] if at not in self.roles.values()]
+                ):
+                    yield found
+
+    def assign(self, role: str, keys: Iterable[str], barred: Sequence[int] = ()) -> None:
+        if role not in self.roles:
+            for found in self.free(keys):
+                if found := [at for at in found if at not in barred]:
+                    self.roles[role] = min(found, key=lambda at: self._rank(role, at))
                     return
 
-    assign("flux", _KEYS["flux"])
-    if "flux" in roles:
-        flux = keys_of(headers[roles["flux"]])[1]
-        for role, patterns in _FROM_FLUX_NAME.items():
-            assign(role, [pattern.format(flux) for pattern in patterns.split()])
-    present = {key for header in headers for key in keys_of(header)}
+    def _rank(self, role: str, at: int) -> tuple[int, bool, int]:
+        """Of companions with one name: the right side of an error, then the next after the flux."""
+        if role not in flux_names.COMPANIONS:
+            return 0, False, at
+        side = flux_names.side_of(self.headers[at]) if role == "error" else 0
+        return side, at < self.roles.get("flux", -1), at
+
+
+def recognise(
+    headers: Sequence[str], named: Mapping[str, str], stated: Mapping[str, int] | None = None
+) -> dict[str, int]:
+    """Map roles to positions.
+
+    `named` holds the user's choices, by header or by 1-based number, and `stated` the format's.
+    """
+    chosen = {role: find_column(headers, name) for role, name in named.items()}
+    roles = {**(stated or {}), **{role: at for role, at in chosen.items() if at is not None}}
+    matcher = _Matcher(headers, roles)
+    is_flux_fixed = "flux" in roles
+    matcher.assign("flux", _KEYS["flux"])
     for role, keys in _KEYS.items():
-        assign(role, [key for key in keys if key in present])
+        if role not in flux_names.COMPANIONS:
+            matcher.assign(role, keys)
+    fluxes = flux_names.flux_columns(headers)
+    free = [at for at in fluxes if at not in roles.values()]
+    if "flux" not in roles and "state" not in roles and len(free) == 1:
+        roles["flux"] = free[0]
+    if "flux" in roles:
+        _match_companions(matcher, sorted({*fluxes, roles["flux"]}), is_flux_fixed)
+    else:
+        for role in flux_names.COMPANIONS:
+            matcher.assign(role, _KEYS[role])
+    if "time" not in roles and "time_start" not in roles:
+        loose = [at for at in time_columns(headers)[1] if at not in roles.values()]
+        roles |= {"time": loose[0]} if loose else {}
     return roles
+
+
+def _match_companions(matcher: _Matcher, fluxes: list[int], is_flux_fixed: bool) -> None:
+    """First by the flux's own name; then by a plain one, unless that belongs to another flux."""
+    headers, roles = matcher.headers, matcher.roles
+
+    def owner(at: int) -> int | None:
+        return max((flux for flux in fluxes if flux < at), default=None)
+
+    own = flux_names.companion_names(headers[roles["flux"]], "error")
+    if not is_flux_fixed and "error" not in roles and not any(matcher.free(own)):
+        # The flux that has an error is the better choice.
+        owners = [owner(at) for found in matcher.free(_KEYS["error"]) for at in found]
+        if roles["flux"] not in owners:
+            usual = usual_fluxes(headers)
+            roles["flux"] = next(
+                (at for at in owners if at is not None and at in usual), roles["flux"]
+            )
+    flux = roles["flux"]
+    others = [headers[at] for at in fluxes if at != flux]
+    foreign = [
+        at
+        for at, header in enumerate(headers)
+        if any(flux_names.belongs_to(header, other) for other in others)
+    ]
+    for role in flux_names.COMPANIONS:
+        matcher.assign(role, flux_names.companion_names(headers[flux], role))
+    # A plain 'error' belongs to the flux before it, and a sided one before the flux to the time.
+    apart = [
+        at
+        for at, header in enumerate(headers)
+        if owner(at) not in (None, flux) or (at < flux and flux_names.side_of(header))
+    ]
+    for role in flux_names.COMPANIONS:
+        if role != "error_high" or "error" in roles:
+            matcher.assign(role, _KEYS[role], foreign + apart if "error" in role else foreign)
+    if "error" in roles and flux_names.side_of(headers[roles["error"]]) < 0:
+        lower = [at for at, header in enumerate(headers) if flux_names.side_of(header) <= 0]
+        matcher.assign("error_high", keys_of(headers[roles["error"]]), lower + apart)
+
+
+def usual_fluxes(headers: Sequence[str]) -> list[int]:
+    usual = [at for at, header in enumerate(headers) if keys_of(header)[1] in _KEYS["flux"]]
+    return [at for at in usual if headers[at] not in ("eFlux", "e_Flux", "E_Flux", "e_flux")]
+
+
+def time_columns(headers: Sequence[str]) -> tuple[list[int], list[int]]:
+    """Those with a usual name, the best first; and those that only seem to hold times."""
+    usual = [at for found in _Matcher(headers, {}).free(_KEYS["time"]) for at in found]
+    loose = [
+        at
+        for at, header in enumerate(headers)
+        if (_TIME_LIKE.search(keys_of(header)[1]) or unit_of(header).casefold() in ("mjd", "jd"))
+        and not any(map(_NO_TIME.search, words_of(header)))
+        and at not in usual
+    ]
+    loose.sort(key=lambda at: "jd" not in squeeze(headers[at]))
+    return list(dict.fromkeys(usual)), loose
 
 
 def find_column(headers: Sequence[str], name: str) -> int | None:
@@ -125,61 +211,14 @@ def find_column(headers: Sequence[str], name: str) -> int | None:
     return next(matches, None) if squeeze(name) else None
 
 
-def roles_of(headers: Sequence[str], named: Mapping[str, str], origin: str) -> dict[str, int]:
-    """`recognise`, with an error for a missing choice or for two columns of one name."""
-    for role, name in named.items():
-        if find_column(headers, name) is None:
-            raise InputError(
-                f"{origin}: no column '{name}' (for {role}) among {some(headers, 20)}."
-            )
-    roles = recognise(headers, named)
-    if "error" in roles and "error" not in named:
-        _pair_flux_and_error(headers, roles, "flux" in named)
-    for role, position in roles.items():
-        twins = _twins(headers, position)
-        is_paired = role == "error" and (
-            position - 1 == roles.get("flux") or _is_lower(headers[position])
-        )
-        if len(twins) > 1 and role not in named and not is_paired:
-            raise InputError(
-                f"{origin}: columns {twins[0] + 1} and {twins[1] + 1} are both called "
-                f"'{headers[position]}'. Choose one with --column {role}={twins[0] + 1}."
-            )
-    if "flux" in roles and "flux" not in named and len(_flux_columns(headers)) > 1:
-        used = " and ".join(
-            f"'{headers[roles[role]]}'" for role in ("flux", "error") if role in roles
-        )
-        notice(f"Of several flux columns, {used} will be used. --column flux=NAME chooses another.")
-    return roles
-
-
-def _twins(headers: Sequence[str], position: int) -> list[int]:
-    return [i for i, header in enumerate(headers) if squeeze(header) == squeeze(headers[position])]
-
-
-def _flux_columns(headers: Sequence[str]) -> list[int]:
-    return [i for i, header in enumerate(headers) if keys_of(header)[1] in _KEYS["flux"]]
-
-
-def _is_lower(header: str) -> bool:
-    """As in err-, or in CDS tables e_Flux beside E_Flux."""
-    bare = _BRACKETS.sub("", header.replace("(-)", "-")).replace("−", "-").strip()
-    return bare.startswith(("e_", "-")) or bare.endswith("-")
-
-
-def _pair_flux_and_error(
-    headers: Sequence[str], roles: dict[str, int], flux_is_chosen: bool
-) -> None:
-    """Of errors with one name, take the lower or the flux's neighbour. A plain 'error' belongs to
-    the flux column before it."""
-    twins, flux = _twins(headers, roles["error"]), roles.get("flux", -1)
-    roles["error"] = max(twins, key=lambda i: (_is_lower(headers[i]), i == flux + 1))
-    owners = [i for i in _flux_columns(headers) if i < roles["error"]]
-    if keys_of(headers[roles["error"]])[1] in _KEYS["error"] and owners and owners[-1] != flux:
-        if flux_is_chosen:
-            del roles["error"]
-        else:
-            roles["flux"] = owners[-1]
+def header_quality(cells: Sequence[str], named: Mapping[str, str]) -> tuple[bool, int]:
+    """Whether these names are enough to work with, and how many of them are known."""
+    by_name = {role: name for role, name in named.items() if not name.isdecimal()}
+    roles = recognise(cells, by_name)
+    has_fluxes = (
+        "error" not in roles and "time" in roles and len(flux_names.flux_columns(cells)) > 1
+    )
+    return holds_counts(roles) or holds_curves(roles) or has_fluxes, len(roles)
 
 
 def holds_counts(roles: Mapping[str, int]) -> bool:

@@ -8,6 +8,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, warn
+from astroduty.common.text import free_name
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import holds_observations
 from astroduty.io.tables.episode_tables import read_episode_columns
@@ -100,13 +101,8 @@ def other_columns(
     for position, header in enumerate(table.headers):
         if position in used:
             continue
-        name = described.get(position, header)
-        while (
-            name in taken
-            or name in columns
-            or (name in described.values() and position not in described)
-        ):
-            name = f"input_{name}"
+        reserved = () if position in described else described.values()
+        name = free_name(described.get(position, header), {*taken, *columns, *reserved})
         values = table.columns[position]
         is_text = values.dtype == object and (table.from_file or position in described)
         columns[name] = table.texts(position) if is_text else values
@@ -124,8 +120,12 @@ def _check_unique(table: RawTable, names: Array) -> None:
         )
 
 
+def is_summary(name: str) -> bool:
+    return name.casefold().rstrip(":s") in ("total", "grand total", "sum", "mean", "average")
+
+
 def _check_no_summary_row(table: RawTable, last_name: str, n_obs: Array) -> None:
-    if len(table) > 2 and last_name.casefold().rstrip(":s") in ("total", "sum", "mean", "average"):
+    if len(table) > 2 and is_summary(last_name):
         place = table.where(len(table) - 1)
         if np.isclose(n_obs[-1], n_obs[:-1].sum()):
             raise InputError(
@@ -136,10 +136,8 @@ def _check_no_summary_row(table: RawTable, last_name: str, n_obs: Array) -> None
 
 def _fractions(table: RawTable, column: int, percent: bool) -> Array:
     cells = table.marked_numbers(column)
-    if cells.is_limit.any():
-        raise table.cell_error(
-            int(cells.is_limit.argmax()), column, "is a limit, not a measured DC"
-        )
+    if (is_bound := cells.is_limit | cells.is_lower).any():
+        raise table.cell_error(int(is_bound.argmax()), column, "is a limit, not a measured DC")
     if (
         percent
         or "%" in table.headers[column]

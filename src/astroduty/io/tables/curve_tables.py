@@ -8,12 +8,17 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.messages import some, warn
+from astroduty.io.explanation import explain_table
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables import flags
+from astroduty.io.tables.bins import read_bins, varies
 from astroduty.io.tables.columns import find_column
-from astroduty.io.tables.count_tables import DESCRIPTIONS, other_columns, read_names
-from astroduty.io.tables.fluxes import read_fluxes
-from astroduty.io.tables.times import read_exposures, read_times
+from astroduty.io.tables.count_tables import DESCRIPTIONS, is_summary, other_columns, read_names
+from astroduty.io.tables.dates import date_and_clock
+from astroduty.io.tables.fluxes import Fluxes, read_fluxes
+from astroduty.io.tables.missions import Mission, bin_length
 from astroduty.observations.curves import LightCurves
 
 # The columns that counting adds, which no input column may take.
@@ -21,73 +26,176 @@ _OUR_COLUMNS = {
     *("source", "n_obs", "n_on", "n_eff", "dc", "weights", "counted", "n_dropped", "threshold"),
     *("n_undecided", "min_exposure", "p_short", "period", "phase_coverage"),
 }
+# These may also describe a source, and so pass through where they are constant.
+_DESCRIPTIVE = (*DESCRIPTIONS, "band", "magnitude", "duration")
+_CURVE_ROLES = (
+    *("source", "time", "clock", "time_start", "time_stop", "duration", "exposure", "fracexp"),
+    *("flux", "error", "error_high", "is_limit", "limit", "detected", "magnitude", "ts", "sqrt_ts"),
+    *("state", "flag", "success", "band", *DESCRIPTIONS),
+)
 
 
 def read_curves(
-    table: RawTable, roles: Mapping[str, int], name: str, options: ReadOptions
+    table: RawTable, found: Mapping[str, int], mission: Mission, band: str, options: ReadOptions
 ) -> LightCurves:
-    """`name` is used when the table has no column of source names."""
+    roles = dict(found)
     if "source" in roles:
         owner, names = pd.factorize(read_names(table, roles["source"]))
     else:
-        owner, names = np.zeros(len(table), dtype=int), np.array([name], dtype=object)
+        owner, names = np.zeros(len(table), dtype=int), np.array([mission.source], dtype=object)
+    _check_no_summary_row(table, owner, names)
 
-    points: dict[str, Any] = read_fluxes(table, roles)
-    if "ts" in roles:
-        points["ts"] = table.numbers(roles["ts"])
-    elif "sqrt_ts" in roles:
-        points["ts"] = signed_square(table.numbers(roles["sqrt_ts"]))
+    fluxes = read_fluxes(table, roles, owner, mission.zero_error)
+    points: dict[str, Any] = fluxes.points | _read_test_statistic(table, roles, fluxes)
+    if mission.has_limits:
+        points.setdefault("is_limit", fluxes.limits.upper)
     # Beside fluxes and a rule, a 'state' may well be a spectral state.
-    if "state" in roles and not (options.has_rule and points):
+    if "state" in roles and not (options.has_rule and {"flux", "ts", "is_limit"} & points.keys()):
         points["state"] = table.truths(roles["state"])
-    if "exposure" in roles:
-        points["exposure"] = read_exposures(table, roles["exposure"])
-    if "flag" in roles:
-        header = table.headers[roles["flag"]]
-        reason = f"a non-zero {header}" if "flag" in header.casefold() else "a failed fit"
-        points["rejected"] = {reason: np.nan_to_num(table.numbers(roles["flag"])) != 0}
+    points |= read_bins(table, roles, owner, options)
+    _check_flux_is_no_time(table, roles, points)
+    points["rejected"] = flags.rejections(table, roles) | _unobserved(points)
+    if "flux" not in roles and "flux" in points and not mission.instrument:
+        _warn_of_only_limits(table, roles)
+    if "state" not in points:
+        kept = ~np.any([np.zeros(len(table), bool), *points["rejected"].values()], axis=0)
+        flags.warn_of_unused(table, roles, mission.ignored, fluxes.limits, points.get("flux"), kept)
 
-    used = {position for role, position in roles.items() if role not in DESCRIPTIONS}
-    first_rows = np.unique(owner, return_index=True)[1]
-    described = {"source": names}
-    for header, values in other_columns(table, roles, used, _OUR_COLUMNS).items():
-        codes = pd.factorize(
-            np.frompyfunc(str, 1, 1)(values) if values.dtype == object else values
-        )[0]
-        if np.array_equal(codes, codes[first_rows][owner]):
-            described[header] = values[first_rows]
-        elif header == "class":
-            row = int(np.argmax(codes != codes[first_rows][owner]))
-            raise InputError(f"{table.where(row)}: {names[owner[row]]} has more than one class.")
-    for wanted in options.extra_columns:
-        column = None if wanted.isdecimal() else find_column(table.headers, wanted)
-        if column is not None and wanted not in {*described, *_OUR_COLUMNS}:
-            codes = pd.factorize(table.texts(column))[0]
-            if np.array_equal(codes, codes[first_rows][owner]):
-                described.pop(table.headers[column], None)
-                described[wanted] = table.columns[column][first_rows]
-    time = _times(table, roles, options)
-    if "time_start" in roles and "time_stop" in roles:
-        start, stop = (
-            read_times(table, roles[role], options.time_format, expect_mjd=False)
-            for role in ("time_start", "time_stop")
-        )
-        points["duration"] = lengths = stop - start
-        points["uneven"] = bool(np.nanmax(lengths) > 1.5 * np.nanmin(lengths))
-    elif "duration" in roles and "state" in points:
-        points |= {"duration": table.numbers(roles["duration"]), "uneven": True}
-    return LightCurves(table.origin, pd.DataFrame(described), owner, time, **points)
+    sources = _describe_sources(table, roles, owner, names, options.extra_columns)
+    if mission.instrument:
+        # Whatever else happens to be constant in a mission's file says nothing of the source.
+        sources = sources.filter(["source", "class", *options.extra_columns])
+        sources["instrument"] = mission.instrument
+        if mission.is_binned:
+            sources["bin_days"] = bin_length(points["time"])
+    points["flux_unit"] = mission.flux_unit or points.get("flux_unit", "")
+    curves = LightCurves(
+        table.origin, sources, owner, band=band, telescope=mission.telescope, **points
+    )
+    _explain(table, roles, curves, mission, fluxes)
+    return curves
 
 
 def signed_square(root: Array) -> Array:
     return root * np.abs(root)
 
 
-def _times(table: RawTable, roles: Mapping[str, int], options: ReadOptions) -> Array | None:
-    wanted = ["time"] if "time" in roles else ["time_start", "time_stop"]
-    found = [
-        read_times(table, roles[role], options.time_format, expect_mjd="state" in roles)
-        for role in wanted
-        if role in roles
+def _read_test_statistic(
+    table: RawTable, roles: Mapping[str, int], fluxes: Fluxes
+) -> dict[str, Array]:
+    if "ts" in roles:
+        ts = table.numbers(roles["ts"])
+    elif "sqrt_ts" in roles:
+        ts = signed_square(table.numbers(roles["sqrt_ts"]))
+    else:
+        return {}
+    return {"ts": np.where(fluxes.limits.upper & np.isnan(ts), 0, ts)}
+
+
+def _unobserved(points: Mapping[str, Any]) -> dict[str, Array]:
+    """Bins with no exposure and nothing in them, which some programs write for every gap."""
+    if points["exposure"] is None or "flux" not in points or "state" in points:
+        return {}
+    is_blank = np.isnan(points["flux"]) | points.get("is_empty", False)
+    is_void = (points["exposure"] == 0) & is_blank & ~points.get("is_limit", np.False_)
+    return {"no exposure and no value": is_void}
+
+
+def _describe_sources(
+    table: RawTable, roles: Mapping[str, int], owner: Array, names: Array, extra: tuple[str, ...]
+) -> pd.DataFrame:
+    """The names, and the other columns that are constant within each source."""
+    first_rows = np.empty(len(names), dtype=int)
+    first_rows[owner[::-1]] = np.arange(len(owner))[::-1]
+    used = {at for role, at in roles.items() if role not in _DESCRIPTIVE}
+    constant = set()
+    for column in range(len(table.headers)):
+        if column in used and not extra:
+            continue
+        codes = table.distinct(column)[0]
+        if not varies(codes, owner):
+            constant.add(column)
+        elif column == roles.get("class"):
+            row = int(np.argmax(codes != codes[first_rows][owner]))
+            raise InputError(f"{table.where(row)}: {names[owner[row]]} has more than one class.")
+    firsts = table.take(first_rows)
+    unwanted = used | set(range(len(table.headers))) - constant
+    described = {"source": names} | other_columns(firsts, roles, unwanted, _OUR_COLUMNS)
+    for wanted in extra:
+        at = None if wanted.isdecimal() else find_column(table.headers, wanted)
+        if at is not None and at in constant and wanted not in {*described, *_OUR_COLUMNS}:
+            if at not in (roles.get(role) for role in ("source", *DESCRIPTIONS)):
+                described.pop(table.headers[at], None)
+            described[wanted] = firsts.columns[at]
+    return pd.DataFrame(described)
+
+
+def _check_no_summary_row(table: RawTable, owner: Array, names: Array) -> None:
+    sizes = np.bincount(owner)
+    suspects = [
+        (int(np.argmax(owner == at)), names[at])
+        for at in np.flatnonzero(sizes == 1)
+        if is_summary(str(names[at]))
     ]
-    return np.mean(found, axis=0) if found else None
+    suspects += [
+        (len(table) - 1, label)
+        for label in [str(table.columns[0][-1]).strip()]
+        if is_summary(label) and label != str(table.columns[0][len(table) - 2]).strip()
+    ]
+    if suspects and len(table) > 2:
+        row, label = suspects[0]
+        raise InputError(
+            f"{table.where(row)}: '{label}' adds up the rows above, and is no source. Remove it."
+        )
+
+
+def _check_flux_is_no_time(
+    table: RawTable, roles: Mapping[str, int], points: Mapping[str, Any]
+) -> None:
+    """In a table with no header, the end of a bin is easily taken for the flux."""
+    column = roles.get("time", roles.get("time_start"))
+    if column is None or "flux" not in roles or not abs(points["flux"][0]) > 10_000:
+        return
+    cells = table.numbers_if_any(column)
+    if cells and len(table) > 1 and np.allclose(points["flux"], cells.values, rtol=0.01, atol=0):
+        raise InputError(
+            f"{table.origin}: the flux column '{table.headers[roles['flux']]}' follows the time "
+            f"column '{table.headers[column]}', so it is a time too. A bin's edges are named with "
+            "--column time_start= and time_stop=."
+        )
+
+
+def _warn_of_only_limits(table: RawTable, roles: Mapping[str, int]) -> None:
+    others = [
+        header
+        for at, header in enumerate(table.headers)
+        if at not in roles.values()
+        and (cells := table.numbers_if_any(at))
+        and np.any(cells.values % 1 > 0)
+    ]
+    if others:
+        warn(
+            f"{table.origin}: no flux column was found, so every row is an upper limit. If one of "
+            f"{some(others, 6)} is the flux, name it with --column flux=NAME.",
+            serious=True,
+        )
+
+
+def _explain(
+    table: RawTable, roles: dict[str, int], curves: LightCurves, mission: Mission, fluxes: Fluxes
+) -> None:
+    if "time" in roles:
+        date, clock = date_and_clock(table, roles["time"])
+        roles |= {} if date is None or clock is None else {"time": date, "clock": clock}
+    taken = {role: roles[role] for role in _CURVE_ROLES if role in roles}
+    if curves.state is None:
+        taken.pop("state", None)
+    facts = {
+        "flux unit": "" if curves.flux is None else curves.flux_unit or "not stated",
+        "band used": curves.band,
+        "limits": "; ".join(fluxes.limits.ways) or "none marked" * (curves.state is None),
+        "times": "none found" if curves.time is None else "",
+    }
+    kind = f"{mission.instrument} light curves".strip() if curves.state is None else "states"
+    carried = [at for at, header in enumerate(table.headers) if header in curves.sources]
+    explain_table(table, kind, taken, facts, [*carried])

@@ -1,7 +1,5 @@
-"""The Fermi-LAT catalogues, and JSON from the Light Curve Repository."""
+"""The Fermi-LAT catalogues, in which each row holds a whole light curve."""
 
-import json
-import re
 from typing import Any
 
 import numpy as np
@@ -9,13 +7,14 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.common.messages import notice
+from astroduty.common.messages import notice, some, warn
+from astroduty.io.explanation import explain
 from astroduty.io.options import ReadOptions
 from astroduty.io.tables.curve_tables import signed_square
+from astroduty.io.tables.missions import FERMI
 from astroduty.io.tables.times import DAY, MISSION_EPOCH, reference_mjd
 from astroduty.observations.curves import LightCurves
 
-INSTRUMENT = "Fermi-LAT"
 FLUX_UNIT = "ph / (cm2 s)"
 HISTORIES = ("yearly", "bimonthly", "monthly")
 
@@ -54,18 +53,19 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
     }
 
     def texts(column: str) -> list[str]:
-        return [
-            value.decode("latin-1").strip() for value in stored[names[column.casefold()]].tolist()
-        ]
+        values = stored[names[column.casefold()]].tolist()
+        return [v.decode("latin-1").strip() if isinstance(v, bytes) else str(v) for v in values]
 
-    sources = pd.DataFrame({"source": texts("Source_Name")})
-    if "class1" in present:
-        sources["class"] = [name.casefold() or "unassociated" for name in texts("CLASS1")]
+    labels = _labels(options, present, origin)
+    pairs = zip(texts(labels["source"]), texts("Source_Name"), strict=True)
+    sources = pd.DataFrame({"source": [chosen or own for chosen, own in pairs]})
+    if labels["class"].casefold() in present:
+        sources["class"] = [name.casefold() or "unassociated" for name in texts(labels["class"])]
     if "assoc1" in present:
         sources["association"] = texts("ASSOC1")
     sources = sources.assign(
-        catalogue=str(header.get("CDS-NAME") or sources["source"][0].partition(" ")[0]),
-        instrument=INSTRUMENT,
+        catalogue=str(header.get("CDS-NAME") or texts("Source_Name")[0].partition(" ")[0]),
+        instrument=FERMI.instrument,
         bin_days=round(float(np.median(np.diff(edges))), 1),
     )
     for wanted in options.extra_columns:
@@ -73,6 +73,16 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         if name and stored[name].ndim == 1 and wanted not in sources:
             is_text = stored[name].dtype.kind == "S"
             sources[wanted] = texts(name) if is_text else np.asarray(data[name], dtype=float)
+    facts = {
+        "time": f"the extension Hist{suffix}_Start",
+        "flux": f"Flux{suffix}_History, in {FLUX_UNIT}",
+        "error": f"Unc_Flux{suffix}_History",
+        "sqrt_ts": "" if ts is None else f"Sqrt_TS{suffix}_History",
+        "limits": "the flags in 'Unc_Flag_History'" if lower is upper else "a lower error of NaN",
+        "carried": some(["ASSOC1"] * ("assoc1" in present) + list(options.extra_columns), 40),
+        "ignored": "all other columns",
+    }
+    explain(origin, "a Fermi-LAT catalogue", labels | facts)
     return LightCurves(
         origin,
         sources,
@@ -83,12 +93,31 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         error_high=np.abs(upper).ravel(),
         duration=np.tile(np.diff(edges), len(flux)),
         flux_unit=FLUX_UNIT,
+        telescope=FERMI.instrument,
         is_limit=is_limit.ravel(),
         # The catalogues store half the distance to the limit as the upper error.
         limit=(flux + 2 * np.abs(upper)).ravel(),
         ts=ts,
         remarks=remarks,
     )
+
+
+def _labels(options: ReadOptions, present: set[str], origin: str) -> dict[str, str]:
+    """The columns of the names and the classes, which alone can be chosen."""
+    if options.band not in (None, "1"):
+        raise InputError(f"{origin}: --band does not apply, since its light curves have one band.")
+    labels = {"source": "Source_Name", "class": "CLASS1"}
+    for role, name in options.columns.items():
+        if role not in labels:
+            warn(
+                f"{origin}: --column {role}= is not applied, since a catalogue's light curves have "
+                "fixed columns. --history chooses among them."
+            )
+        elif name.casefold() not in present:
+            raise InputError(f"{origin}: no column '{name}' (for {role}).")
+        else:
+            labels[role] = name
+    return labels
 
 
 def _choose_history(
@@ -111,71 +140,3 @@ def _choose_history(
     if history is None and len(found) > 1:
         notice(f"{origin}: using the {chosen} history. --history {list(found)[1]} takes the other.")
     return found[chosen]
-
-
-def repository_name(stem: str) -> str:
-    """'4FGL J0004.4-4737' from a file name, where a + or _ stands for the space."""
-    found = re.match(r"(\dFGL)(?:[+_ ]|%20)?(J\d{4}\.\d[+-]\d{4}[a-z]?)(?![a-z])", stem)
-    return f"{found[1]} {found[2]}" if found else stem
-
-
-def bin_length(time: Array | None) -> float:
-    """The usual spacing in days of a binned curve; NaN if it cannot be told."""
-    gaps = np.diff(np.unique(time[np.isfinite(time)])) if time is not None else np.zeros(0)
-    return float(f"{np.quantile(gaps, 0.25):.3g}") if len(gaps) else np.nan
-
-
-def read_repository_json(text: str, origin: str, stem: str) -> LightCurves:
-    try:
-        document = json.loads(text)
-    except (ValueError, RecursionError) as error:
-        raise InputError(f"{origin}: not valid JSON ({error}).") from None
-    if not isinstance(document, dict) or not {"flux", "flux_upper_limits"} <= document.keys():
-        raise InputError(
-            f"{origin}: this JSON is no Light Curve Repository file, which has the lists 'flux' "
-            "and 'flux_upper_limits'. A saved prior goes after --prior."
-        )
-
-    def rows(key: str, width: int) -> Array:
-        entries = document.get(key) or []
-        try:
-            return np.array(entries, dtype=float).reshape(len(entries), width)
-        except (TypeError, ValueError):
-            raise InputError(
-                f"{origin}: every entry of '{key}' must be a list of {width} numbers."
-            ) from None
-
-    lists = {key: rows(key, 2) for key in ("flux", "flux_upper_limits", "ts", "fit_convergence")}
-    lists["flux_error"] = rows("flux_error", 3)
-    stated = np.concatenate([lists["flux"][:, 0], lists["flux_upper_limits"][:, 0]])
-    times, repeats = np.unique(stated, return_counts=True)
-    if np.any(repeats > 1):
-        raise InputError(f"{origin}: the bin at MET {times[repeats.argmax()]:.0f} is listed twice.")
-    met = np.union1d(times, lists["ts"][:, 0])
-    if not len(met):
-        raise InputError(f"{origin}: the light curve has no bins.")
-
-    def joined(key: str, place: int = 1) -> Array:
-        values, entries = np.full(len(met), np.nan), lists[key][np.isin(lists[key][:, 0], met)]
-        values[np.searchsorted(met, entries[:, 0])] = entries[:, place]
-        return values
-
-    time, flux, limit = MISSION_EPOCH + met / DAY, joined("flux"), joined("flux_upper_limits")
-    described = {
-        "source": repository_name(stem),
-        "instrument": INSTRUMENT,
-        "bin_days": bin_length(time),
-    }
-    return LightCurves(
-        origin,
-        pd.DataFrame([described]),
-        owner=np.zeros(len(met), dtype=int),
-        time=time,
-        flux=flux,
-        error=flux - joined("flux_error"),  # The file holds bounds, not errors.
-        error_high=joined("flux_error", 2) - flux,
-        is_limit=np.isfinite(limit),
-        limit=limit,
-        ts=joined("ts") if len(lists["ts"]) else None,
-        rejected={"a failed fit": np.nan_to_num(joined("fit_convergence")) != 0},
-    )

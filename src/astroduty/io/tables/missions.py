@@ -1,19 +1,16 @@
-"""Recognising a mission's table by its content, and applying what is known of it."""
+"""Recognising a mission's table by its content, and what is known of it."""
 
 import re
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import dataclass, replace
 
 import numpy as np
 
+from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables import fermi
 from astroduty.io.tables.columns import find_column, recognise
-from astroduty.io.tables.times import DAY
-from astroduty.observations.curves import LightCurves
 
 _BAT_DAILY = (
     "TIME RATE ERROR YEAR DAY STAT_ERR SYS_ERR DATA_FLAG "
@@ -21,94 +18,130 @@ _BAT_DAILY = (
 )
 _BAT_ORBITS = "TIME RATE ERROR YEAR DAY MJD TIMEDEL STAT_ERR SYS_ERR PCODEFR DATA_FLAG DITHER_FLAG"
 _MAXI = "MJD rate error rate_2_4 error_2_4 rate_4_10 error_4_10 rate_10_20 error_10_20"
-# The unit and the band of a mission's fluxes.
-_CONVENTIONS = {"Swift/BAT": ("ct / (cm2 s)", "15-50 keV"), "MAXI": ("ph / (cm2 s)", "2-20 keV")}
 
 
-def identify(table: RawTable, user_named_flux: bool) -> str | None:
-    """The instrument. A mission table with no header gets its column names here."""
-    if len(table) and "flux" not in recognise(table.headers, {}):
-        if (
-            len(table.headers) == 11
-            and _within(table, 0, 53000, 80000)
-            and _within(table, 3, 2004, 2100)
-        ):
+@dataclass(frozen=True)
+class Mission:
+    """What a table does not say of itself."""
+
+    instrument: str = ""
+    flux_unit: str = ""
+    bands: tuple[str, ...] = ()  # Of the flux columns, in order.
+    is_binned: bool = False
+    has_limits: bool = False  # Even if this file holds none.
+    # What an error of 0 means: "limit"; "failure"; or by default, whatever the table suggests.
+    zero_error: str = ""
+    source: str = ""  # For a table with no column of names.
+    telescope: str = ""  # The instrument, or else what the file's header states.
+    ignored: tuple[int, ...] = ()  # Flags that are known not to matter.
+
+
+FERMI = Mission("Fermi-LAT", is_binned=True, has_limits=True, zero_error="failure")
+_BAT = Mission("Swift/BAT", "ct / (cm2 s)", ("15-50 keV",), is_binned=True, zero_error="failure")
+_XRT = Mission("Swift/XRT", has_limits=True, zero_error="limit")
+_GSC_BANDS = ("2-20 keV", "2-4 keV", "4-10 keV", "10-20 keV")
+_GSC = Mission("MAXI", "ph / (cm2 s)", _GSC_BANDS, is_binned=True, zero_error="failure")
+
+
+def identify(table: RawTable, stem: str, is_flux_chosen: bool) -> Mission:
+    """The mission. Its table gets any names and roles that the file leaves out."""
+    stated = (str(table.meta.get(key, "")).strip() for key in ("TELESCOP", "INSTRUME"))
+    telescope = "/".join(filter(None, stated))
+    mission = _name_columns(table, is_flux_chosen) or _by_columns(table, telescope.upper())
+    known = (find_column(table.headers, name) for name in ("BAD", "DITHER_FLAG"))
+    return replace(
+        mission,
+        source=_stated_name(table) or (repository_name(stem) if mission is FERMI else stem),
+        telescope=mission.instrument or telescope,
+        ignored=tuple(at for at in known if at is not None and mission.instrument),
+    )
+
+
+def _name_columns(table: RawTable, is_flux_chosen: bool) -> Mission | None:
+    """Tables that are served, or often kept, without a header."""
+    width, first = len(table.headers), table.headers[0].casefold()
+    if width not in (9, 11, 12) or any(cells.ndim > 1 for cells in table.columns):
+        return None
+    if width == 9 and first in ("1", "mjd", "mjdcenter"):
+        is_labelled = first == "1" or re.search("2.20", table.headers[1])
+        errors_positive = all(_within(table, column, 0, np.inf) for column in (2, 4, 6, 8))
+        if is_labelled and _within(table, 0, 55000, 80000) and errors_positive:
+            if first == "1" and not is_flux_chosen:
+                notice("Nine columns with no names are read as MAXI's, in the 2-20 keV band.")
+            table.headers = _MAXI.split()
+            return _GSC
+    elif width > 9 and "flux" not in recognise(table.headers, {}) and _within(table, 3, 2004, 2100):
+        if width == 11 and _within(table, 0, 53000, 80000):
             table.headers = _BAT_DAILY.split()
-        elif (
-            len(table.headers) == 12
-            and _within(table, 0, 1e8, 2e9)
-            and _within(table, 3, 2004, 2100)
-        ):
+        elif width == 12 and _within(table, 0, 1e8, 2e9):
             table.headers = _BAT_ORBITS.split()
-        elif len(table.headers) == 9 and table.headers[0].casefold() in ("1", "mjd", "mjdcenter"):
-            errors_positive = all(_within(table, column, 0, np.inf) for column in (2, 4, 6, 8))
-            is_labelled = table.headers[0] == "1" or re.search("2.20", table.headers[1])
-            if is_labelled and _within(table, 0, 55000, 80000) and errors_positive:
-                table.headers = _MAXI.split()
-                if not user_named_flux:
-                    notice("Nine columns with no names are read as MAXI's, in the 2-20 keV band.")
-                return "MAXI"
+    return None
 
+
+def _by_columns(table: RawTable, telescope: str) -> Mission:
     def has(*names: str) -> bool:
         return all(find_column(table.headers, name) is not None for name in names)
 
-    mission = f"{table.meta.get('TELESCOP', '')}/{table.meta.get('INSTRUME', '')}".upper()
-    if has("DATA_FLAG", "STAT_ERR") or mission == "SWIFT/BAT":
+    def state(**names: str) -> None:
+        found = {role: find_column(table.headers, name) for role, name in names.items()}
+        table.stated |= {role: at for role, at in found.items() if at is not None}
+
+    if has("DATA_FLAG", "STAT_ERR") or telescope == "SWIFT/BAT":
         if has("TIME", "MJD"):  # Orbit by orbit: MJD is only the whole day.
             renamed = {"TIME": "MET", "MJD": "WHOLE_DAY"}
             table.headers = [renamed.get(header.upper(), header) for header in table.headers]
-        return "Swift/BAT"
-    if has("Ratepos", "Rateneg") or mission == "SWIFT/XRT":
-        return "Swift/XRT"
-    return fermi.INSTRUMENT if has("TS", "MET", "Julian Date") else None
-
-
-def stated_name(table: RawTable) -> str:
-    """The source's name, where the file's header gives it."""
-    in_comment = re.search(r"light curve for (.+)", table.comments)
-    stated = (table.meta.get(key) for key in ("OBJECT", "SRC_NAME", "SOURCE_NAME"))
-    names = [in_comment[1] if in_comment else "", *stated]
-    return next((name.strip() for name in names if isinstance(name, str) and name.strip()), "")
-
-
-def complete(
-    curves: LightCurves, table: RawTable, instrument: str | None, extra: Sequence[str]
-) -> LightCurves:
-    """Add what the mission's conventions imply."""
-    if curves.exposure is None:
-        curves = replace(curves, exposure=_binned_exposure(table, instrument))
-    if instrument is None:
-        return curves
-    # Whatever else happens to be constant in a mission's file says nothing of the source.
-    sources = curves.sources.filter(["source", "class", *extra]).assign(instrument=instrument)
-    if instrument != "Swift/XRT":
-        sources["bin_days"] = fermi.bin_length(curves.time)
-    if instrument == fermi.INSTRUMENT and curves.is_limit is None:  # It has limits, but none here.
-        curves = replace(curves, is_limit=np.zeros(len(table), dtype=bool))
-    if instrument == "Swift/XRT" and curves.is_limit is None and curves.error is not None:
-        is_limit = curves.error == 0
-        flux = np.where(is_limit, np.nan, curves.flux) if curves.flux is not None else None
-        curves = replace(curves, is_limit=is_limit, limit=curves.flux, flux=flux)
-    if instrument == "Swift/XRT" and (bad := find_column(table.headers, "BAD")) is not None:
-        n_bad = np.sum(table.truths(bad) == 1)
-        if n_bad:
+        if not has("FRACEXP") and "exposure" not in recognise(table.headers, {}):
+            state(exposure="TIMEDEL")
+        # Other BAT products come in other units and bands.
+        return _BAT if has("STAT_ERR") else replace(_BAT, flux_unit="", bands=())
+    if has("Ratepos", "Rateneg") or has("TimePos", "UpperLimit") or telescope == "SWIFT/XRT":
+        bad = find_column(table.headers, "BAD")
+        if bad is not None and (n_bad := np.sum(table.truths(bad) == 1)):
             notice(
                 f"{table.origin}: kept {plural(n_bad, 'row')} marked BAD, as most upper limits are."
             )
-    unit, band = _CONVENTIONS.get(instrument, (curves.flux_unit, ""))
-    return replace(curves, sources=sources, flux_unit=unit, band=band)
+        return _XRT
+    if has("uJy", "duJy"):  # ATLAS forced photometry, where err is the fit's error code.
+        state(band="F", flag="err")
+    if has("norm") and not has("flux"):
+        _scale_norms(table)
+    is_repository = has("TS", "MET", "Julian Date") or has("MET", "flux_upper_limits")
+    return FERMI if is_repository else Mission()
 
 
-def _binned_exposure(table: RawTable, instrument: str | None) -> np.ndarray | None:
-    """The OGIP convention: the bin's length TIMEDEL, times the exposed fraction FRACEXP."""
-    length, fraction = (find_column(table.headers, name) for name in ("TIMEDEL", "FRACEXP"))
-    if length is not None and (fraction is not None or instrument == "Swift/BAT"):
-        seconds = table.numbers(length) * (DAY if table.unit(length) == "d" else 1)
-    elif fraction is not None and isinstance(table.meta.get("TIMEDEL"), int | float):
-        seconds = table.meta["TIMEDEL"] * (DAY if table.meta.get("TIMEUNIT") == "d" else 1)
-    else:
-        return None
-    return seconds * (1 if fraction is None else table.numbers(fraction))
+def _scale_norms(table: RawTable) -> None:
+    """gammapy gives each flux, error and limit as a multiple of a reference flux."""
+    found = (find_column(table.headers, f"ref_{name}") for name in ("flux", "eflux", "dnde"))
+    reference = next((at for at in found if at is not None), None)
+    for suffix in ("", "_err", "_errn", "_errp", "_ul") if reference is not None else ():
+        assert reference is not None
+        if (at := find_column(table.headers, f"norm{suffix}")) is not None:
+            values = _floats(table, at).T * _floats(table, reference).T
+            table.add_column(f"flux{suffix}", values.T, table.unit(reference))
+
+
+def _floats(table: RawTable, column: int) -> Array:
+    cells = table.columns[column]
+    return cells.astype(float) if cells.ndim > 1 else table.numbers(column)
+
+
+def _stated_name(table: RawTable) -> str:
+    in_comment = re.search(r"light curve for (.+)", table.comments)
+    stated = (table.meta.get(key) for key in ("OBJECT", "SRC_NAME", "SOURCE_NAME"))
+    names = [in_comment[1].rstrip(",;\t ") if in_comment else "", *stated]
+    return next((name.strip() for name in names if isinstance(name, str) and name.strip()), "")
+
+
+def repository_name(stem: str) -> str:
+    """'4FGL J0004.4-4737' from a file name, where a + or _ stands for the space."""
+    found = re.match(r"(\dFGL)(?:[+_ ]|%20)?(J\d{4}\.\d[+-]\d{4}[a-z]?)(?![a-z])", stem)
+    return f"{found[1]} {found[2]}" if found else stem
+
+
+def bin_length(time: Array | None) -> float:
+    """The usual spacing in days of a binned curve; NaN if it cannot be told."""
+    gaps = np.diff(np.unique(time[np.isfinite(time)])) if time is not None else np.zeros(0)
+    return float(f"{np.quantile(gaps, 0.25):.3g}") if len(gaps) else np.nan
 
 
 def _within(table: RawTable, column: int, low: float, high: float) -> bool:

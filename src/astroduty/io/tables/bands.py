@@ -1,0 +1,142 @@
+"""Choosing one band, whether the bands lie in cells, in rows or in columns."""
+
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.messages import notice, plural, some, warn
+from astroduty.io.headers import squeeze, words_of
+from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import find_column
+from astroduty.io.tables.flux_names import flux_columns
+
+_HARDNESS = re.compile(r"hr\d?|hardness.*|.*ratio|colou?r")
+_MOST_NUMBERED_BANDS = 12  # A frequency with more values is a measured one.
+
+
+def _numbers(name: str) -> list[float]:
+    return [float(number) for number in re.findall(r"\d+(?:\.\d+)?(?:e[+-]?\d+)?", name.casefold())]
+
+
+def find_band(names: Sequence[str], wanted: str) -> int | None:
+    """By its name, its numbers (2-4 for 2_4 keV), a word of it (g for ZTF_g), or its place."""
+    is_numeric = not re.search(r"[^\W\d_]", re.sub(r"(?i)[kmgt]?(ev|hz)$", "", wanted))
+    tests = (
+        lambda name: name == wanted,  # Case tells the filter r from R.
+        lambda name: name.casefold() == wanted.casefold(),
+        lambda name: is_numeric and _numbers(name) == _numbers(wanted) != [],
+        lambda name: not is_numeric and squeeze(name) == squeeze(wanted),
+        lambda name: not is_numeric and wanted.casefold() in words_of(name),
+    )
+    for test in tests:
+        if len(found := [at for at, name in enumerate(names) if test(name)]) == 1:
+            return found[0]
+    return int(wanted) - 1 if wanted.isdecimal() and 1 <= int(wanted) <= len(names) else None
+
+
+def require_band(names: Sequence[str], wanted: str, origin: str) -> int:
+    place = find_band(names, wanted)
+    if place is None:
+        held = f"Its bands are: {some(names, 12)}" if any(names) else "It has only one, unnamed"
+        raise InputError(f"{origin}: --band finds no band '{wanted}'. {held}.")
+    return place
+
+
+def choose_in_cells(
+    table: RawTable, roles: Mapping[str, int], wanted: str | None
+) -> tuple[RawTable, str | None]:
+    """A table with one value in each cell, and the band's name if there was a choice."""
+    if all(cells.ndim == 1 for cells in table.columns):
+        return table, None
+    measures = (roles[role] for role in ("flux", "ts", "sqrt_ts", "limit") if role in roles)
+    shape = next((table.columns[column].shape[1:] for column in measures), ())
+    name, place = None, 0
+    if shape:
+        if any(table.columns[roles[r]].ndim > 1 for r in ("time", "time_start") if r in roles):
+            raise InputError(
+                f"{table.origin}: each cell holds a whole light curve. Save a row for each point."
+            )
+        names = [_range_of_cell(table, band) for band in range(shape[0])]
+        if wanted is None:
+            raise InputError(
+                f"{table.origin}: each cell holds {plural(shape[0], 'band')} ({some(names, 12)}). "
+                "Choose one with --band, by its name or its place from 1."
+            )
+        place = require_band(names, wanted, table.origin)
+        name = names[place]
+    kept = [at for at, cells in enumerate(table.columns) if cells.shape[1:] in ((), shape)]
+    columns = [table.columns[at] for at in kept]
+    narrowed = replace(
+        table,
+        headers=[table.headers[at] for at in kept],
+        columns=[cells if cells.ndim == 1 else cells[:, place] for cells in columns],
+        units={new: table.units.get(old, "") for new, old in enumerate(kept)},
+    )
+    return narrowed, name
+
+
+def _range_of_cell(table: RawTable, band: int) -> str:
+    low, high = (find_column(table.headers, name) for name in ("e_min", "e_max"))
+    edges: Iterable[Any]
+    if low is not None and high is not None and table.columns[low].ndim == 2:
+        edges, unit = (table.columns[at][0, band] for at in (low, high)), table.unit(low)
+    else:
+        edges, unit = (table.meta.get(f"E_{end}{band + 1}") for end in ("MIN", "MAX")), "keV"
+    try:
+        return ("-".join(f"{float(edge):.3g}" for edge in edges) + f" {unit}").strip()
+    except (TypeError, ValueError):
+        return str(band + 1)
+
+
+def choose_in_rows(
+    table: RawTable, roles: Mapping[str, int], wanted: str | None
+) -> tuple[RawTable, str | None]:
+    """The rows of one band, and its name. With no choice: all but the hardness ratios."""
+    if "band" not in roles:
+        return table, None
+    header = table.headers[roles["band"]]
+    codes, names = table.distinct(roles["band"])
+    is_ratio = np.array([_HARDNESS.fullmatch(squeeze(name)) is not None for name in names])
+    is_in_columns = len(names) == 1 and len(flux_columns(table.headers)) > 1
+    if wanted is not None and is_in_columns and find_band(list(names), wanted) is None:
+        return table, None
+    chosen = ~is_ratio
+    if wanted is not None:
+        chosen = np.arange(len(names)) == require_band(list(names), wanted, table.origin)
+    if not np.any(chosen & ~is_ratio):
+        raise InputError(
+            f"{table.origin}: '{names[chosen.argmax()]}' in the column '{header}' is a hardness "
+            "ratio, not a rate." + " Choose another --band." * (not is_ratio.all())
+        )
+    sources = table.distinct(roles["source"]) if "source" in roles else (0 * codes, np.array([""]))
+    rows = chosen[codes]
+    if wanted is None and _are_mixed(sources[0][rows], codes[rows], names[chosen]):
+        warn(
+            f"Several bands share the column '{header}' ({some(names[chosen], 6)}), and count "
+            "as one light curve. Choose one with --band.",
+            serious=True,
+        )
+    if not rows.all():
+        cause = (
+            "hardness ratios; see --band"
+            if wanted is None
+            else f"not in the band {names[chosen][0]}"
+        )
+        notice(f"{table.origin}: left out {plural(np.sum(~rows), 'row')}, {cause}.")
+        if len(lost := np.setdiff1d(sources[0], sources[0][rows])):
+            warn(f"{table.origin}: no row is left for {some(sources[1][lost])}; see --band.")
+        table = table.take(rows)
+    name = f"{names[chosen][0]} {table.unit(roles['band'])}".strip()
+    return table, name if chosen.sum() == 1 else None
+
+
+def _are_mixed(owner: Array, band: Array, names: Array) -> bool:
+    if len(names) < 2 or (len(names) > _MOST_NUMBERED_BANDS and all(map(_numbers, names))):
+        return False
+    return len(pd.unique(owner * (band.max() + 1) + band)) > len(pd.unique(owner))
