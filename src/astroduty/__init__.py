@@ -19,7 +19,7 @@ from astroduty.common.version import __version__
 from astroduty.io.stored.examples import load_example
 from astroduty.io.stored.fits import load_fit
 from astroduty.io.stored.priors import load_prior
-from astroduty.population.classes import compare_classes
+from astroduty.population.classes import compare_classes, compare_fits
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import write_table
@@ -40,6 +40,7 @@ __all__ = [
     "calibrate",
     "classify",
     "compare_classes",
+    "compare_fits",
     "count",
     "episodes",
     "estimate",

@@ -4,12 +4,14 @@ Importing this module imports PyMC. Every model takes fractional counts. Extend 
 ``with model:``. Its observed variable, the on count of each source, is called ``likelihood``.
 """
 
+from collections.abc import Sequence
 from typing import Any, Unpack
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
+from astroduty.api.covariates import read_with_covariates
 from astroduty.api.priors import Prior
 from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.api.sources import estimate
@@ -22,6 +24,10 @@ from astroduty.population.inference import workflow
 from astroduty.population.inference.compat import standard_settings
 from astroduty.population.inference.diagnostics import PROBABILITIES, Checks, diagnose
 from astroduty.population.result import ClassFit
+from astroduty.population.settings import Settings, covariate_names
+from astroduty.population.shapes.beta import OneBeta
+from astroduty.population.shapes.choice import choose_model
+from astroduty.population.shrinkage import MemberPriors
 from astroduty.source.posterior import Posterior
 
 __all__ = [
@@ -38,15 +44,28 @@ def marginal_model(
     *,
     hyperprior: Hyperprior | None = None,
     correlated: Correlated = False,
+    shape: str = "beta",
+    covariates: Sequence[str] | None = None,
+    drop_missing: bool = False,
     **reading: Unpack[Reading],
 ) -> Any:
     """The ``pm.Model`` of :func:`~astroduty.fit_class`, with the DCs integrated out.
 
     It samples ``logit_mean`` and ``log_concentration``, and derives ``mean``, ``concentration``,
-    ``a``, ``b`` and ``hyperprior``, the log density of the hyperprior.
+    ``a``, ``b`` and ``hyperprior``, the log density of the hyperprior. A mixture samples ``tilt``
+    in place of the first two. With covariates it samples ``centre_logit_mean``,
+    ``centre_log_concentration``, and ``mean_effect`` and ``concentration_effect`` per standard
+    deviation; ``mean_slope`` and ``concentration_slope`` are those in the covariates' own units.
     """
-    counts = assess(read(data, reading), correlated, one_class=True).counts
-    return workflow.marginal_model(*counts.effective(), counts.names, hyperprior or Hyperprior())
+    names, hyperprior = covariate_names(covariates), hyperprior or Hyperprior()
+    Settings(hyperprior=hyperprior, shape=shape, covariates=names)  # Refuses what fit_class does.
+    found = read_with_covariates(data, reading, names, drop_missing)
+    observed = assess(found, correlated, one_class=True)
+    model = choose_model(observed, shape, names, hyperprior)
+    given = (*observed.counts.effective(), observed.counts.names, hyperprior)
+    if isinstance(model, OneBeta):  # Its likelihood hangs on `mean`, so that pm.do can set that.
+        return workflow.marginal_model(*given)
+    return workflow.shaped_model(*given, model)
 
 
 def explicit_model(
@@ -73,11 +92,14 @@ def single_source_model(
 ) -> Any:
     """The ``pm.Model`` of one source's ``dc``; see :func:`~astroduty.estimate`."""
     belief = inner(estimate(n_obs=n_obs, n_on=n_on, dc=dc, prior=prior)).belief
-    if belief.fitted is not None:
+    if isinstance(belief.priors, MemberPriors):
         raise InputError(
             "Use the class's prior (fit.prior) here, not the posterior of its members."
         )
-    return workflow.single_source_model(np.asarray(belief.on), np.asarray(belief.off), belief.prior)
+    if belief.priors.columns or belief.evidence.n_terms > 1:
+        raise InputError("Use a Beta or a class's prior here, not the posterior of light curves.")
+    on, off = (counts.reshape(belief.shape) for counts in belief.evidence.typical())
+    return workflow.single_source_model(on, off, belief.priors.components().mixture())
 
 
 def beta_binomial_logp(n_on: ArrayLike, n_obs: ArrayLike, a: Any, b: Any) -> Any:
@@ -110,7 +132,10 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
             raise InputError(
                 "The closed form is a fit by the method 'exact' or 'nuts', not 'paper'."
             )
-        truth = inner(closed_form).surface.even_sample
+        surface = inner(closed_form).surface
+        if surface is None:
+            raise InputError("Only a fit of one Beta has a closed form to hold draws against.")
+        truth = surface.even_sample
         for name, scaled, scale in (
             ("mean", "logit_mean", special.logit),
             ("concentration", "log_concentration", np.log),

@@ -16,7 +16,13 @@ from astroduty.common.names import NameIndex
 from astroduty.observations.counts import Counts
 from astroduty.report import curve_plots, source_plots
 from astroduty.report.check_plots import hyperparameters, predictive_check, ranks, trace
-from astroduty.report.class_plots import autocorrelation, class_distribution, forest, shrinkage
+from astroduty.report.class_plots import (
+    autocorrelation,
+    class_distribution,
+    forest,
+    shrinkage,
+    trend,
+)
 from astroduty.report.curve_plots import scan
 from astroduty.report.source_plots import bootstrap, posterior, sample_size
 from astroduty.source.bootstrap import position_of
@@ -36,6 +42,7 @@ __all__ = [
     "scan",
     "shrinkage",
     "trace",
+    "trend",
 ]
 
 

@@ -16,6 +16,12 @@ def source_rows(data: Counts | States) -> pd.DataFrame:
     return data.table if isinstance(data, Counts) else data.sources
 
 
+def take_sources(data: Counts | States, rows: Array) -> Counts | States:
+    if isinstance(data, Counts):
+        return replace(data, table=data.table.iloc[rows].reset_index(drop=True))
+    return data.take(rows)
+
+
 def split_by(data: Counts | States, column: str) -> dict[str, Counts | States]:
     """One part per value of the column, whatever its letter case, in order of first appearance."""
     rows = source_rows(data)
@@ -34,10 +40,7 @@ def split_by(data: Counts | States, column: str) -> dict[str, Counts | States]:
             notice(f"{some(labels[members].unique())} are taken to be one class.")
         while name in parts:
             name += "_"
-        if isinstance(data, Counts):
-            parts[name] = replace(data, table=rows.iloc[members].reset_index(drop=True))
-        else:
-            parts[name] = data.take(members)
+        parts[name] = take_sources(data, members)
     return parts
 
 

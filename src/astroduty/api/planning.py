@@ -1,6 +1,7 @@
 """Planning a campaign."""
 
 import os
+from collections.abc import Mapping
 from typing import Any, Unpack
 
 import numpy as np
@@ -35,13 +36,15 @@ def plan(
     cadence: float | None = None,
     correlated: Correlated = False,
     max_obs: int = 100_000,
+    robust: bool | float = False,
+    covariates: Mapping[str, Any] | None = None,
     **reading: Unpack[Reading],
 ) -> Plan:
     """How many more observations a goal needs, averaged over all that they might show.
 
     Parameters
     ----------
-    data, n_obs, n_on, dc, prior, **reading
+    data, n_obs, n_on, dc, prior, robust, covariates, **reading
         The observations so far, if any, as for :func:`estimate`.
     width, level : float
         Goal: the equal-tailed interval at `level` is at most `width` wide, from end to end.
@@ -68,7 +71,7 @@ def plan(
         probability(assurance, "The assurance"),
         whole(max_obs, "The most observations", most=MOST_FUTURE_OBSERVATIONS),
     )
-    before, class_prior = resolve_prior(prior)
+    class_prior = resolve_prior(prior)[1]
     if isinstance(prior, str | os.PathLike) and class_prior:
         prior = ClassPrior(class_prior)  # So that estimate does not read the file again.
     if correlated and cadence is None:
@@ -88,6 +91,8 @@ def plan(
         prior=prior,
         correlated=correlated,
         cadence=cadence,
+        robust=robust,
+        covariates=covariates,
         **reading,
     )
     found = inner(posterior)
@@ -120,7 +125,7 @@ def plan(
         table["days"] = table["n_more"] * cadence
     for text, missed in table[table["n_more"].isna()].groupby("goal", sort=False):
         warn(f"Out of reach within {goal[-1]:,} observations for {some(missed['source'])}: {text}.")
-    matched = before.mixture(np.array([0])).matched()
+    matched = found.before.mixture(np.array([0])).matched()
     return Plan(
         goals=table.astype({"n_more": "Int64"}),
         prior_worth=float(matched.a[0, 0] + matched.b[0, 0]),

@@ -1,6 +1,6 @@
 """Classes of sources: fitting, classifying and calibrating."""
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any, Unpack
@@ -9,8 +9,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from astroduty.api.covariates import columns_needed, read_with_covariates
 from astroduty.api.grouping import split_by
-from astroduty.api.reading import Reading, read, read_numbers_or_data
+from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.faces import inner
@@ -22,10 +23,12 @@ from astroduty.observations.dependence import Correlated, assess
 from astroduty.population.checks.calibration import Calibration, simulate
 from astroduty.population.classes import ClassFits, class_probabilities
 from astroduty.population.fit import Fit
-from astroduty.population.fitting import Settings, fit_counts
+from astroduty.population.fitting import fit_counts
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
+from astroduty.population.settings import Settings, covariate_names
 from astroduty.source.class_prior import ClassPrior, FittedPrior, check_conditions, for_state_of
+from astroduty.source.priors.covariates import column_of
 
 
 def fit_class(
@@ -38,9 +41,12 @@ def fit_class(
     draws: int = 1000,
     target_accept: float = 0.9,
     progress: bool = False,
+    shape: str = "beta",
+    covariates: Sequence[str] | None = None,
+    drop_missing: bool = False,
     **reading: Unpack[Reading],
 ) -> ClassFit:
-    """Fit the distribution Beta(a, b) of the duty cycles in a class, and shrink each source.
+    """Fit the distribution of the duty cycles in a class, and shrink each source.
 
     Parameters
     ----------
@@ -60,6 +66,13 @@ def fit_class(
         Draws in each of the four chains, and the acceptance rate that NUTS aims for.
     progress : bool
         Show a progress bar on standard error.
+    shape : {"beta", "mixture"}
+        One Beta(a, b), or a flexible distribution that can have several peaks.
+    covariates : list of str, optional
+        Columns, numeric or categorical, on which each source's Beta depends. ``"log10:NAME"``
+        takes the logarithm. See :meth:`ClassFit.coefficients`.
+    drop_missing : bool
+        Leave out the sources that lack a covariate, which are otherwise an error.
     **reading
         ``rule`` and the other :ref:`reading options <reading-options>`.
 
@@ -70,10 +83,22 @@ def fit_class(
     <ClassFit (exact) of 60 sources: mean 0.302, concentration 7.67, checks passed>
     """
     settings = Settings(
-        method, resolve_seed(seed), hyperprior or Hyperprior(), draws, target_accept
+        method,
+        resolve_seed(seed),
+        hyperprior or Hyperprior(),
+        draws,
+        target_accept,
+        shape,
+        covariate_names(covariates),
     )
     with listen() as heard:
-        fit = _fit(read(data, reading), correlated, settings, None, progress)
+        fit = _fit(
+            read_with_covariates(data, reading, settings.covariates, drop_missing),
+            correlated,
+            settings,
+            None,
+            progress,
+        )
     return _with_messages(fit, heard)
 
 
@@ -88,6 +113,9 @@ def fit_classes(
     draws: int = 1000,
     target_accept: float = 0.9,
     progress: bool = False,
+    shape: str = "beta",
+    covariates: Sequence[str] | None = None,
+    drop_missing: bool = False,
     **reading: Unpack[Reading],
 ) -> ClassFits:
     """Call :func:`fit_class` for each value of the column `by`.
@@ -95,10 +123,16 @@ def fit_classes(
     A class that cannot be fitted raises a warning, and does not stop the others.
     """
     settings = Settings(
-        method, resolve_seed(seed), hyperprior or Hyperprior(), draws, target_accept
+        method,
+        resolve_seed(seed),
+        hyperprior or Hyperprior(),
+        draws,
+        target_accept,
+        shape,
+        covariate_names(covariates),
     )
     with listen() as shared:
-        parts = split_by(read(data, reading), by)
+        parts = split_by(read_with_covariates(data, reading, settings.covariates, drop_missing), by)
     fits, skipped = {}, {}
     for name, part in parts.items():
         with listen(prefix=f"Class {name}: ") as heard:
@@ -150,15 +184,20 @@ def classify(
     if shares is not None and set(shares) != set(priors):
         raise InputError(f"shares must name exactly these classes: {', '.join(priors)}.")
     loaded = [_class_prior(given) for given in priors.values()]
-    found, _ = read_numbers_or_data(data, {"n_obs": n_obs, "n_on": n_on, "dc": dc}, reading)
+    found, _ = read_numbers_or_data(
+        data, {"n_obs": n_obs, "n_on": n_on, "dc": dc}, reading, columns_needed(*loaded)
+    )
     # Evidences can be compared only if every class sees the same counts.
     known = [prior.correlation for prior in loaded if prior.correlation]
-    counts = assess(found, correlated, known=known[0].blended(known[1:]) if known else None).counts
+    observed = assess(found, correlated, known=known[0].blended(known[1:]) if known else None)
+    counts = observed.counts
     loaded = [for_state_of(prior, counts) for prior in loaded]
     for prior in loaded:
         check_conditions(prior, counts)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
-    chances = class_probabilities([prior.mixture for prior in loaded], weights, *counts.effective())
+    chances = class_probabilities(
+        [prior.priors_of(counts) for prior in loaded], weights, observed.evidence
+    )
     return pd.DataFrame(chances, index=pd.Index(counts.names, name="source"), columns=list(priors))
 
 
@@ -170,6 +209,8 @@ def calibrate(
     method: str = "exact",
     hyperprior: Hyperprior | None = None,
     seed: int | None = None,
+    shape: str = "beta",
+    covariates: Mapping[str, ArrayLike] | None = None,
 ) -> Calibration:
     """Simulate classes observed like yours, fit each, and see how often the intervals hold.
 
@@ -183,7 +224,10 @@ def calibrate(
         The true class. By default each simulation draws one from the hyperprior, which also
         makes this a simulation-based calibration.
     method : {"exact", "nuts"}
-        How the hierarchical model is fitted.
+        How the hierarchical model is fitted. Any but one Beta is always fitted by ``"nuts"``.
+    shape : {"beta", "mixture"}
+    covariates : mapping, optional
+        The model, as for :func:`fit_class`; here each covariate is given with its values.
     """
     sizes = as_floats(n_obs, "n_obs")
     if sizes.ndim != 1 or len(sizes) < 2 or not np.all((sizes > 0) & (sizes < 1e12)):
@@ -196,11 +240,22 @@ def calibrate(
         )
     if truth is not None and np.shape(truth) != (2,):
         raise InputError(f"truth must be a pair (a, b), not {truth!r}.")
+    columns = {column_of(name): np.ravel(values) for name, values in (covariates or {}).items()}
+    if any(len(values) != len(sizes) for values in columns.values()):
+        raise InputError("Each covariate needs one value for each source in n_obs.")
+    settings = Settings(
+        "nuts" if shape != "beta" or columns else method,
+        resolve_seed(seed),
+        hyperprior or Hyperprior(),
+        shape=shape,
+        covariates=covariate_names(covariates),
+    )
     return simulate(
         np.maximum(sizes.round(), 1).astype(np.int64),
         whole(simulations, "simulations", least=2),
         None if truth is None else (positive(truth[0], "a"), positive(truth[1], "b")),
-        Settings(method, resolve_seed(seed), hyperprior or Hyperprior()),
+        settings,
+        pd.DataFrame(columns, range(len(sizes))),
     )
 
 

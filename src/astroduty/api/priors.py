@@ -6,17 +6,18 @@ from typing import Any
 
 import numpy as np
 
-from astroduty.common.arguments import positive
+from astroduty.common.arguments import positive, probability
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.common.files import PathLike
 from astroduty.io.stored.priors import load_prior
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
-from astroduty.source.class_prior import ClassPrior, FittedPrior
+from astroduty.source.class_prior import ClassPrior, FittedPrior, check_applicable, warn_of_conflict
 from astroduty.source.estimate import Estimate
 from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior
+from astroduty.source.priors.robust import DEFAULT_FLAT_WEIGHT, RobustPriors
 
 Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
 
@@ -32,7 +33,7 @@ def resolve_prior(prior: Any) -> tuple[Belief, FittedPrior | None]:
     if isinstance(prior, str | os.PathLike):
         prior = load_prior(prior)
     if isinstance(prior, ClassPrior):
-        return Belief.before_data(inner(prior).mixture), inner(prior)
+        return Belief.before_data(inner(prior).shared), inner(prior)
     if not isinstance(prior, tuple | list | np.ndarray) or len(prior) != 2:
         raise InputError(
             "A prior is 'flat', 'jeffreys', (a, b), a class prior such as fit.prior, or a "
@@ -51,6 +52,35 @@ def _parse_prior_text(text: str) -> Any:
         return _NAMED_BETAS.get(text.strip().casefold()) or tuple(map(float, text.split(",")))
     except ValueError:
         return text
+
+
+def class_belief(
+    prior: FittedPrior, observed: Observed, shape: tuple[int, ...], robust: bool
+) -> Belief:
+    """What the class says of each of these sources, with a warning where it may not apply."""
+    check_applicable(prior, observed.counts)
+    priors = prior.priors_of(observed.counts)
+    if not robust:
+        warn_of_conflict(priors, observed.evidence, observed.counts.names)
+    return Belief.before_data(priors, shape if priors.columns else ())
+
+
+def flat_weight(robust: Any, prior: Any) -> float:
+    """The weight that `robust` gives to a flat prior beside this one; 0 for none."""
+    if robust is None or (isinstance(robust, bool | np.bool_) and not robust):
+        return 0.0
+    if isinstance(prior, Posterior):
+        raise InputError("robust belongs with the first estimate; its posterior then stays robust.")
+    if prior is None or (
+        isinstance(prior, str) and prior.strip().casefold() in ("flat", "uniform")
+    ):
+        raise InputError("--robust lets the data overrule a class's prior. Name one with --prior.")
+    is_plain = isinstance(robust, bool | np.bool_)
+    return DEFAULT_FLAT_WEIGHT if is_plain else probability(robust, "The robust weight")
+
+
+def made_robust(before: Belief, weight: float) -> Belief:
+    return replace(before, priors=RobustPriors(before.priors, weight)) if weight else before
 
 
 def continue_from(

@@ -117,14 +117,19 @@ def one_curve(
 
 
 def read_numbers_or_data(
-    data: Any, numbers: dict[str, Any], reading: Reading, *, intrinsic: bool = False
+    data: Any,
+    numbers: dict[str, Any],
+    reading: Reading,
+    extra_columns: Sequence[str] = (),
+    *,
+    intrinsic: bool = False,
 ) -> tuple[Counts | States, tuple[int, ...]]:
     """Counts from n_obs, n_on, dc and n_eff, or from `data`; and the shape of the results."""
     given = {name: value for name, value in numbers.items() if value is not None}
     if data is not None:
         if given:
             raise InputError(f"Give either data or {' and '.join(given)}, not both.")
-        found = read(data, reading, intrinsic=intrinsic)
+        found = read(data, reading, extra_columns, intrinsic=intrinsic)
         return found, (len(source_rows(found)),)
     if intrinsic:
         raise InputError(NEEDS_FLUXES)

@@ -1,18 +1,25 @@
 """Single sources: the posterior and the bootstrap."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from astroduty.api.priors import Prior, continue_from, resolve_prior
+from astroduty.api.covariates import columns_needed, with_values
+from astroduty.api.priors import (
+    Prior,
+    class_belief,
+    continue_from,
+    flat_weight,
+    made_robust,
+    resolve_prior,
+)
 from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import LEVELS, positive, resolve_seed, whole
 from astroduty.common.faces import inner
 from astroduty.observations.dependence import Correlated, assess
-from astroduty.source.belief import Belief
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
-from astroduty.source.class_prior import check_applicable, for_state_of
+from astroduty.source.class_prior import for_state_of
 from astroduty.source.estimate import Estimate
 from astroduty.source.posterior import Posterior
 
@@ -27,6 +34,8 @@ def estimate(
     correlated: Correlated = False,
     n_eff: ArrayLike | None = None,
     cadence: float | None = None,
+    robust: bool | float = False,
+    covariates: Mapping[str, Any] | None = None,
     **reading: Unpack[Reading],
 ) -> Posterior:
     """The posterior of each source's duty cycle (the paper's Eq. 7).
@@ -48,6 +57,11 @@ def estimate(
         The effective number of observations, if you know it. It needs ``correlated=True``.
     cadence : float, optional
         Days between observations: of the predicted ones, and of counts that have no times.
+    robust : bool or float
+        Mix the prior with a flat one, of weight 0.1 or of this weight, so that a source that does
+        not belong can overrule it. The summary gains ``p_member``.
+    covariates : mapping, optional
+        For a prior fitted with covariates, their values, where the data have no such columns.
     **reading
         ``rule`` and the other :ref:`reading options <reading-options>`.
 
@@ -59,8 +73,10 @@ def estimate(
     0.0921
     """
     before, class_prior = resolve_prior(prior)
+    doubt, needed = flat_weight(robust, prior), columns_needed(class_prior)
     numbers = {"n_obs": n_obs, "n_on": n_on, "dc": dc, "n_eff": n_eff}
-    found, shape = read_numbers_or_data(data, numbers, reading)
+    found, shape = read_numbers_or_data(data, numbers, reading, needed)
+    found = with_values(found, covariates, needed)
     observed = assess(
         found,
         correlated,
@@ -71,10 +87,11 @@ def estimate(
         observed, shape = continue_from(inner(prior), observed, shape)
     elif class_prior is not None:
         class_prior = for_state_of(class_prior, observed.counts)
-        before = Belief.before_data(class_prior.mixture)
-        check_applicable(class_prior, observed.counts)
-    on, off = (values.reshape(shape) for values in observed.counts.effective())
-    return Posterior(Estimate(before.observe(on, off), before, observed, class_prior))
+        before = class_belief(class_prior, observed, shape, robust=bool(doubt))
+    before = made_robust(before, doubt)
+    return Posterior(
+        Estimate(before.observe(observed.evidence, shape), before, observed, class_prior)
+    )
 
 
 def bootstrap(

@@ -65,6 +65,13 @@ class Evidence:
         return distinct_rows(*self.columns)
 
     @cached_property
+    def cells(self) -> tuple[Array, Array, Array]:
+        """The distinct pairs of on and off counts, and the position of each term among them."""
+        on, off = self.on.ravel(), self.off.ravel()
+        examples, inverse = distinct_rows(on, off)
+        return on[examples], off[examples], inverse.reshape(self.on.shape)
+
+    @cached_property
     def shares(self) -> Array:
         """The probability of each term under a flat prior."""
         return special.softmax(self.log_weight + special.betaln(self.on + 1, self.off + 1), axis=1)

@@ -8,14 +8,15 @@ import pandas as pd
 from scipy import special
 
 from astroduty.common.arguments import LEVELS, Array, generator
-from astroduty.common.batches import map_batches
 from astroduty.common.display import html_table
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.common.messages import some, warn
+from astroduty.observations.evidence import Evidence
+from astroduty.population.checks.pooling import compare_models
 from astroduty.population.fit import quantile_table
 from astroduty.population.result import ClassFit
-from astroduty.source.mixture import Mixture
+from astroduty.source.priors.components import Priors, log_marginals
 
 _PAIRS = 20_000
 
@@ -76,12 +77,7 @@ def compare_classes(
         as ``first`` minus ``second``, with intervals and ``p_greater``, the probability that the
         first is the greater.
     """
-    if (
-        not isinstance(fits, Mapping)
-        or len(fits) < 2
-        or not all(isinstance(f, ClassFit) for f in fits.values())
-    ):
-        raise InputError("compare_classes needs two or more fits, as {name: fit, ...}.")
+    _need_several(fits, "compare_classes")
     if len({inner(fit).counts.state for fit in fits.values()}) > 1:
         raise InputError("Some of these fits are of the on state and some of the off state.")
     rules = {inner(fit).prior.provenance.rule for fit in fits.values()} - {None, "given"}
@@ -104,11 +100,31 @@ def _moments(draws: dict[str, Array]) -> dict[str, Array]:
     return {"mean": mean, "spread": np.sqrt(mean * (1 - mean) / (draws["concentration"] + 1))}
 
 
-def class_probabilities(priors: list[Mixture], shares: Array, on: Array, off: Array) -> Array:
+def compare_fits(fits: Mapping[str, ClassFit], seed: int | None = None) -> pd.DataFrame:
+    """Score fits of the same data by leave-one-source-out log predictive density, best first.
+
+    Parameters
+    ----------
+    fits : mapping of name to ClassFit
+        Two or more models of one class, such as one Beta, a mixture and a trend.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row per model: ``elpd`` and its ``se``, and the ``difference`` from the best with its
+        ``difference_se``. A difference matters if it is well over twice its standard error.
+    """
+    _need_several(fits, "compare_fits")
+    return compare_models({name: inner(fit) for name, fit in fits.items()}, generator(seed))
+
+
+def _need_several(fits: Mapping[str, ClassFit], function: str) -> None:
+    is_mapping = isinstance(fits, Mapping) and all(isinstance(f, ClassFit) for f in fits.values())
+    if not is_mapping or len(fits) < 2:
+        raise InputError(f"{function} needs two or more fits, as {{name: fit, ...}}.")
+
+
+def class_probabilities(priors: list[Priors], shares: Array, evidence: Evidence) -> Array:
     """P(class | counts), of shape (sources, classes)."""
-
-    def work(rows: slice) -> Array:
-        evidence = [prior.log_marginal(on[rows], off[rows]) for prior in priors]
-        return special.softmax(np.column_stack(evidence) + np.log(shares), axis=1)
-
-    return map_batches(work, len(on), max(prior.n_components for prior in priors))
+    scores = np.column_stack([log_marginals(prior, evidence) for prior in priors])
+    return special.softmax(scores + np.log(shares), axis=1)

@@ -1,36 +1,45 @@
 """The value behind a ClassFit."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import LEVELS, Array, as_levels
+from astroduty.common.errors import InputError
 from astroduty.observations.counts import Counts
+from astroduty.observations.evidence import Evidence
 from astroduty.observations.observed import Observed
+from astroduty.population.distribution import shares_below
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.inference.draws import Draws
 from astroduty.population.inference.surface import Surface
+from astroduty.population.shapes.model import ClassModel, n_draws, subset
+from astroduty.population.shrinkage import MemberPriors, Nodes, class_weight, members
 from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.estimate import Estimate, insert_results
-from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import interval_columns, interval_tails
 
 PARAMETERS = ("mean", "concentration", "a", "b")
+
+_BINS = 20
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
     observed: Observed
+    model: ClassModel
     prior: FittedPrior
     checks: Checks
-    surface: Surface
+    surface: Surface | None  # The closed form, if the model has one.
     draws: Draws
-    belief: Belief
+    nodes: Nodes
+    groups: int | None  # Into which the nodes are merged, in the members' posteriors.
     hyperprior: Hyperprior | None  # None for a stored fit whose hyperprior was a function.
     warnings: tuple[str, ...] = ()
     notices: tuple[str, ...] = ()
@@ -47,9 +56,20 @@ class Fit:
     def n_sources(self) -> int:
         return len(self.counts.table)
 
+    @property
+    def evidence(self) -> Evidence:
+        return self.observed.evidence
+
+    @cached_property
+    def belief(self) -> Belief:
+        return members(self.model, self.nodes, self.evidence, self.groups)
+
     @cached_property
     def estimate(self) -> Estimate:
-        before = Belief.before_data(self.prior.mixture)
+        before = Belief.before_data(self.prior.shared)
+        if self.model.columns:
+            own = MemberPriors(self.model, self.nodes, None)
+            before = Belief.before_data(own, self.belief.shape)
         return Estimate(self.belief, before, self.observed, self.prior)
 
     @cached_property
@@ -61,20 +81,14 @@ class Fit:
         return self.sources if is_default else self._table(levels, kind)
 
     def _table(self, levels: Iterable[float], kind: str) -> pd.DataFrame:
-        table, belief = self.estimate.table(levels, kind), self.belief
-        prior_size = belief.prior.a + belief.prior.b
-
-        def class_weight(posterior: Mixture) -> Array:
-            return posterior.average(prior_size / (posterior.a + posterior.b))
-
-        shrinkage = Belief(belief.prior, belief.on, belief.off, belief.fitted).each(class_weight)
-        return insert_results(table, levels, {"shrinkage": shrinkage})
+        table = self.estimate.table(levels, kind)
+        return insert_results(table, levels, {"shrinkage": class_weight(self.belief)})
 
     @property
     def sample(self) -> dict[str, Array]:
         """What summaries of the class are taken from."""
-        if self.method == "nuts":
-            return {name: values.ravel() for name, values in self.draws.parameters.items()}
+        if self.surface is None or self.method == "nuts":
+            return self.draws.flat
         return self.surface.even_sample
 
     def summary(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
@@ -85,8 +99,25 @@ class Fit:
             table["median"] = [a / (a + b), a + b, a, b]
         return table
 
+    def distribution(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
+        edges, sample = np.linspace(0, 1, _BINS + 1).round(6), self.sample
+        thinned = subset(sample, slice(None, None, max(1, n_draws(sample) // 4000) | 1))
+        below = shares_below(self.model, thinned, edges[1:-1])
+        shares = np.diff(below, axis=1, prepend=0, append=1).clip(0)
+        table = quantile_table(dict(enumerate(shares.T)), levels)
+        return pd.concat([pd.DataFrame({"dc_from": edges[:-1], "dc_to": edges[1:]}), table], axis=1)
 
-def quantile_table(samples: dict[str, Array], levels: float | Iterable[float]) -> pd.DataFrame:
+    def coefficients(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
+        trend = self.model.trend(self.draws.flat)
+        if trend is None:
+            raise InputError("This fit has no covariates. Name some with covariates=[...].")
+        samples = trend.coefficients()
+        table = quantile_table(samples, levels)
+        table.index = pd.MultiIndex.from_tuples(samples, names=["quantity", "term"])
+        return table.assign(p_positive=[np.mean(x > 0) for x in samples.values()]).reset_index()
+
+
+def quantile_table(samples: Mapping[Any, Array], levels: float | Iterable[float]) -> pd.DataFrame:
     chosen = as_levels(levels)
     targets = [0.5, *interval_tails(chosen)]
     rows = [np.quantile(values, targets) for values in samples.values()]

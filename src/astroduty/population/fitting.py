@@ -1,118 +1,138 @@
 """Fitting a class by each of the three methods."""
 
 import sys
-from collections.abc import Callable
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 
-from astroduty.common.arguments import Array, one_of, probability, whole
+from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.messages import notice, plural, some, warn
 from astroduty.common.version import __version__
 from astroduty.observations.counts import CONDITIONS, Counts
+from astroduty.observations.evidence import Evidence
 from astroduty.observations.observed import Observed
 from astroduty.observations.rules import canonical_rule
+from astroduty.population.distribution import average_mixture
 from astroduty.population.fit import Fit
-from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.inference import recipe
 from astroduty.population.inference.diagnostics import (
-    PROBABILITIES,
     Checks,
     checks_to_dict,
-    diagnose,
     grid_failures,
 )
 from astroduty.population.inference.draws import CHAINS, Draws
-from astroduty.population.inference.likelihood import Likelihood
-from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.likelihood import ClassLikelihood, class_likelihood
+from astroduty.population.inference.sampler import SHORT_STEPS
 from astroduty.population.inference.surface import Surface
-from astroduty.population.shrinkage import members, shrink
+from astroduty.population.sampling import nodes_from, sample_and_check
+from astroduty.population.settings import Settings
+from astroduty.population.shapes.choice import choose_model
+from astroduty.population.shapes.model import ClassModel
+from astroduty.population.shrinkage import Nodes, Rule, quadrature_rule, sampled_rule
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.mixture import Mixture
 from astroduty.source.provenance import Provenance
 
-METHODS = ("nuts", "exact", "paper")
 PAPER_THRESHOLD = 50
 
-_TUNE = 250  # Only the step size is left to tune.
-_CAUTIOUS_TARGET = 0.99
-_NO_SCATTER_TARGET = 0.97  # That posterior has a wall at low kappa, which long steps run into.
 _MOST_OBSERVATIONS = 1e12  # In all; beyond, rounding in the log-likelihood passes 0.01.
 
 
-@dataclass(frozen=True)
-class Settings:
-    method: str = "nuts"
-    seed: int = 0
-    hyperprior: Hyperprior = field(default_factory=Hyperprior)
-    draws: int = 1000
-    target_accept: float = 0.9
-    advance: Callable[[float], None] = lambda done: None
-
-    def __post_init__(self) -> None:
-        one_of(self.method, METHODS, "The method")
-        object.__setattr__(self, "draws", whole(self.draws, "draws", least=10, most=1e6))
-        probability(self.target_accept, "target_accept")
-        if not isinstance(self.hyperprior, Hyperprior):
-            raise InputError(
-                f"hyperprior must be an astroduty.Hyperprior, not {self.hyperprior!r}."
-            )
-        if self.method == "paper" and self.hyperprior != Hyperprior():
-            raise InputError("The method 'paper' has no hyperprior. Use 'nuts' or 'exact'.")
-
-
 def fit_counts(observed: Observed, settings: Settings, label: str | None = None) -> Fit:
-    counts = observed.counts
-    on, off = counts.effective()
-    _check_class(counts, on + off)
+    counts, evidence = observed.counts, observed.evidence
+    _check_class(counts, evidence.total, settings.covariates)
+    model = choose_model(observed, settings.shape, settings.covariates, settings.hyperprior)
     rng = np.random.default_rng(settings.seed)
-    facts: dict[str, Any] = {"concentration_is_lower_limit": False}
     if settings.method == "paper":
-        dc = counts.dc[counts.n_obs > 0]
-        a, b = recipe.fit_beta(dc)
-        facts["estimator"] = "moments" if recipe.needs_moments(dc) else "maximum likelihood"
-        if recipe.needs_moments(dc):
-            warn(
-                "A DC of exactly 0 or 1 rules out maximum likelihood: the Beta is "
-                "fitted by moments."
-            )
-        notice(
-            "The paper's recipe counts sampling noise as real scatter, so its prior is too wide."
-        )
-        surface, checks = recipe.sampling_surface(dc, a, b), Checks()
-        mixture = Mixture.single(a, b)
-        belief = members(mixture, on, off)
+        found = _by_recipe(observed, settings, rng)
+    elif closed_form := model.closed_form(evidence, settings.hyperprior):
+        found = _with_closed_form(model, evidence, closed_form, settings, rng)
     else:
-        likelihood = Likelihood.of(on, off)
-        surface, grid_error = integrate(likelihood, settings.hyperprior)
-        checks = Checks(failures=grid_failures(grid_error), grid_error=grid_error)
-        mixture = surface.lattice_mixture()
-        belief = shrink(surface, mixture, on, off)
-        facts["hyperprior"] = str(settings.hyperprior)
-        facts["concentration_is_lower_limit"] = _warn_if_no_scatter(likelihood, surface)
+        found = _by_sampling(model, evidence, settings, rng)
+    for failure in found.checks.failures:
+        warn(f"Check failed: {failure}", serious=True)
 
-    if settings.method == "nuts":
-        if facts["concentration_is_lower_limit"]:
-            target = max(settings.target_accept, _NO_SCATTER_TARGET)
-            settings = replace(settings, target_accept=target)
-        draws, checks = _sample_and_check(likelihood, surface, grid_error, settings, rng)
-    else:
-        draws = Draws(surface.draw((CHAINS, settings.draws), rng))
-    for failure in checks.failures:
-        warn(f"Check failed: {failure}")
-
+    nodes, groups = found.rule
     prior = FittedPrior(
-        Provenance.from_dict(_provenance(counts, settings, label, checks) | facts),
-        mixture,
+        replace(_provenance(counts, settings, label, found.checks), **found.facts),
+        found.mixture,
         observed.timing.shared_correlation,
         counts.names.tolist() if counts.named else [],
+        model.trend(nodes.parameters),
     )
-    return Fit(observed, prior, checks, surface, draws, belief, settings.hyperprior)
+    return Fit(
+        observed,
+        model,
+        prior,
+        found.checks,
+        found.surface,
+        found.draws,
+        nodes,
+        groups,
+        settings.hyperprior,
+    )
 
 
-def _check_class(counts: Counts, total: Array) -> None:
+@dataclass(frozen=True, eq=False)
+class _Found:
+    draws: Draws
+    checks: Checks
+    mixture: Mixture  # The prior of a new member.
+    rule: Rule  # For the members' own posteriors.
+    surface: Surface | None
+    facts: dict[str, Any]  # For the provenance.
+
+
+def _by_recipe(observed: Observed, settings: Settings, rng: np.random.Generator) -> _Found:
+    if observed.uncertain is not None:
+        raise InputError(
+            "--method paper fits the counted DCs, so it cannot be used with --intrinsic."
+        )
+    dc = observed.counts.dc[observed.counts.n_obs > 0]
+    a, b = recipe.fit_beta(dc)
+    if recipe.needs_moments(dc):
+        warn("A DC of exactly 0 or 1 rules out maximum likelihood: the Beta is fitted by moments.")
+    notice("The paper's recipe counts sampling noise as real scatter, so its prior is too wide.")
+    surface, mixture = recipe.sampling_surface(dc, a, b), Mixture.single(a, b)
+    facts = {"estimator": "moments" if recipe.needs_moments(dc) else "maximum likelihood"}
+    draws = Draws(surface.draw((CHAINS, settings.draws), rng))
+    return _Found(draws, Checks(), mixture, (Nodes.of_betas(mixture), None), surface, facts)
+
+
+def _with_closed_form(
+    model: ClassModel,
+    evidence: Evidence,
+    closed_form: tuple[Surface, float],
+    settings: Settings,
+    rng: np.random.Generator,
+) -> _Found:
+    surface, grid_error = closed_form
+    mixture = surface.lattice_mixture()
+    rule = quadrature_rule(model, surface, Nodes.of_betas(mixture), evidence)
+    no_scatter = _warn_if_no_scatter(class_likelihood(evidence), surface)
+    if settings.method == "nuts":
+        if no_scatter:
+            settings = replace(settings, target_accept=max(settings.target_accept, SHORT_STEPS))
+        draws, checks = sample_and_check(model, evidence, closed_form, settings, rng)
+    else:
+        draws = Draws(surface.draw((CHAINS, settings.draws), rng))
+        checks = Checks(failures=grid_failures(grid_error), grid_error=grid_error)
+    facts = {"hyperprior": str(settings.hyperprior), "concentration_is_lower_limit": no_scatter}
+    return _Found(draws, checks, mixture, rule, surface, facts)
+
+
+def _by_sampling(
+    model: ClassModel, evidence: Evidence, settings: Settings, rng: np.random.Generator
+) -> _Found:
+    draws, checks = sample_and_check(model, evidence, None, settings, rng)
+    rule = sampled_rule(model, nodes_from(model, draws), evidence)
+    facts = {"hyperprior": str(settings.hyperprior)} if settings.shape == "beta" else {}
+    return _Found(draws, checks, average_mixture(model, draws.flat), rule, None, facts)
+
+
+def _check_class(counts: Counts, total: Array, covariates: tuple[str, ...]) -> None:
     observed = int(np.count_nonzero(total))
     if observed < 2:
         raise FitError(
@@ -126,9 +146,10 @@ def _check_class(counts: Counts, total: Array) -> None:
             f"Only {plural(observed, 'source')}: Romano et al. (2014) ask for at least "
             f"{PAPER_THRESHOLD} to fit a class prior. The result leans on the model's assumptions."
         )
+    modelled = {name.casefold().replace("class1", "class") for name in covariates}
     for column in ("class", *CONDITIONS):
         values = _conditions(counts, column)
-        if len(values) > 1:
+        if len(values) > 1 and column not in modelled:
             hint = "See --class and --by." if column == "class" else "They may not be comparable."
             warn(
                 f"The sources differ in {column} ({some(values)}) but are fitted as "
@@ -143,7 +164,7 @@ def _conditions(counts: Counts, column: str) -> list[str]:
 
 def _provenance(
     counts: Counts, settings: Settings, label: str | None, checks: Checks
-) -> dict[str, Any]:
+) -> Provenance:
     described = {
         column: ", ".join(_conditions(counts, column)[:20]) or None
         for column in ("class", "catalogue", *CONDITIONS, "weights")
@@ -151,7 +172,7 @@ def _provenance(
     bin_days: Any = described["bin_days"]
     if bin_days and bin_days.replace(".", "", 1).isdigit():
         bin_days = float(bin_days)
-    return described | {
+    entries = described | {
         "class": label if label is not None else _only(_conditions(counts, "class")),
         "bin_days": bin_days,
         "n_sources": len(counts.table),
@@ -160,7 +181,10 @@ def _provenance(
         "seed": settings.seed,
         "checks": checks_to_dict(checks),
         "software": _software(settings.method),
+        "shape": None if settings.shape == "beta" else settings.shape,
+        "covariates": list(settings.covariates) or None,
     }
+    return Provenance.from_dict(entries)
 
 
 def _software(method: str) -> str:
@@ -173,7 +197,7 @@ def _only(values: list[str]) -> str | None:
     return values[0] if len(values) == 1 else None
 
 
-def _warn_if_no_scatter(likelihood: Likelihood, surface: Surface) -> bool:
+def _warn_if_no_scatter(likelihood: ClassLikelihood, surface: Surface) -> bool:
     """Warn if one common duty cycle fits about as well as any Beta does."""
     scores = np.linspace(-3, 3, 25)
     log_size = np.linspace(-10, 25, 141)  # The data's verdict must not depend on the hyperprior.
@@ -190,36 +214,3 @@ def _warn_if_no_scatter(likelihood: Likelihood, surface: Surface) -> bool:
         "come from the hyperprior."
     )
     return True
-
-
-def _sample_and_check(
-    likelihood: Likelihood,
-    surface: Surface,
-    grid_error: float,
-    settings: Settings,
-    rng: np.random.Generator,
-) -> tuple[Draws, Checks]:
-    from astroduty.population.inference.sampler import sample
-
-    def attempt(target_accept: float, n_draws: int) -> tuple[Draws, Checks]:
-        draws = sample(
-            likelihood,
-            settings.hyperprior,
-            surface,
-            draws=n_draws,
-            tune=_TUNE,
-            target_accept=target_accept,
-            rng=rng,
-            advance=settings.advance,
-        )
-        sampled = {name: draws.parameters[name] for name in ("logit_mean", "log_concentration")}
-        exact = {name: np.quantile(surface.even_sample[name], PROBABILITIES) for name in sampled}
-        return draws, diagnose(sampled, exact, draws.statistics, grid_error)
-
-    draws, checks = attempt(settings.target_accept, settings.draws)
-    if checks.passed or grid_failures(grid_error):
-        return draws, checks
-    cautious = max(settings.target_accept, _CAUTIOUS_TARGET)
-    reason = checks.failures[0].split(". ")[0]
-    notice(f"{reason}. Sampling once more, with target_accept={cautious} and twice the draws.")
-    return attempt(cautious, 2 * settings.draws)

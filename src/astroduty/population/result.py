@@ -14,10 +14,10 @@ from astroduty.common.errors import InputError
 from astroduty.common.faces import Face, inner
 from astroduty.population.checks import pooling, predictive, ranking
 from astroduty.population.checks.replicates import predictive_groups
+from astroduty.population.distribution import shares_below
 from astroduty.population.fit import Fit, quantile_table
 from astroduty.population.inference import compat
 from astroduty.population.inference.draws import arviz_groups
-from astroduty.source.beta import beta_cdf
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.posterior import Posterior
 
@@ -67,16 +67,35 @@ class ClassFit(Face[Fit]):
     @cached_property
     def idata(self) -> Any:
         """The draws, in ArviZ's own container. For ``exact`` they are independent."""
-        return compat.container(arviz_groups(self._value.draws, self._value.counts))
+        return compat.container(
+            arviz_groups(self._value.draws, self._value.counts, self._value.model.axes)
+        )
 
     def summary(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
-        """The median and equal-tailed intervals of the class's mean, concentration, a and b."""
+        """The median and equal-tailed intervals of the class's mean, concentration, a and b.
+
+        In every model these are of the Beta that has the class's mean and variance.
+        """
         return self._value.summary(levels)
+
+    def distribution(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
+        """The share of the class whose true duty cycle lies in each of 20 bins, from ``dc_from``
+        to ``dc_to``: its median and intervals.
+
+        The first and last rows are the shares near 0 and near 1.
+        """
+        return self._value.distribution(levels)
+
+    def coefficients(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
+        """For a fit with covariates, the straight lines of ``logit_mean`` and
+        ``log_concentration``, in the covariates' own units: a row per ``term``, with its median,
+        its intervals and ``p_positive``, the probability that it is above 0."""
+        return self._value.coefficients(levels)
 
     def fraction_above(self, dc: float, levels: float | Iterable[float] = LEVELS) -> pd.Series:
         """The fraction of the class whose duty cycle exceeds `dc`: its median and intervals."""
-        sample = self._value.sample
-        fraction = 1 - beta_cdf(sample["a"], sample["b"], np.array(probability(dc, "dc")))
+        threshold = np.array([probability(dc, "dc")])
+        fraction = 1 - shares_below(self._value.model, self._value.sample, threshold)[:, 0]
         return quantile_table({f"fraction above {dc:g}": fraction}, levels).iloc[0]
 
     def source_draws(self, draws: int = 1000, seed: int | None = None) -> Array:
@@ -96,7 +115,7 @@ class ClassFit(Face[Fit]):
         return table
 
     def predictive_checks(self, seed: int | None = None) -> predictive.PredictiveChecks:
-        """Test whether a Beta distribution describes this class."""
+        """Test whether the model describes this class."""
         return predictive.check_class(self._value, generator(seed))
 
     def predictive_idata(self, draws: int = 250, seed: int | None = None) -> Any:

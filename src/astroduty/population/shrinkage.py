@@ -1,50 +1,154 @@
 """The posteriors of a class's own members, from as few nodes as their accuracy allows."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
 import numpy as np
+from scipy import special
 
 from astroduty.common.arguments import Array
+from astroduty.observations.evidence import Evidence
 from astroduty.population.inference.surface import Surface
-from astroduty.source.belief import Belief
+from astroduty.population.shapes.model import ClassModel, Parameters
+from astroduty.source.belief import SOME_GROUPS, Belief
 from astroduty.source.mixture import Mixture
+from astroduty.source.priors.components import FLAT, Components
 
 _TOLERANCE = 0.005  # On every bound, in standard deviations of the source's posterior.
+_SAMPLED_TOLERANCE = 0.02  # Where draws or uncertain counts are themselves no finer.
 _BOUNDS = np.array([0.00135, 0.02275, 0.15865, 0.84135, 0.97725, 0.99865])
 _ALWAYS_FINE_BELOW = 30  # Sources; so few cost less than the search would.
 
 
-def members(prior: Mixture, on: Array, off: Array, *, single_beta: bool = False) -> Belief:
-    return Belief(prior, on, off, fitted=(on, off), single_beta=single_beta)
+@dataclass(frozen=True, eq=False)
+class Nodes:
+    """The posterior of a class's parameters, as weighted points with like ones side by side."""
+
+    parameters: Parameters
+    weight: Array
+
+    @classmethod
+    def of_betas(cls, mixture: Mixture) -> "Nodes":
+        return cls({"a": mixture.a[0], "b": mixture.b[0]}, mixture.weight[0])
 
 
-def shrink(surface: Surface, fine: Mixture, on: Array, off: Array) -> Belief:
-    """Choose the cheapest rule that agrees with a finer one on the most extreme sources."""
-    if len(on) < _ALWAYS_FINE_BELOW:
-        return members(fine, on, off)
-    gauss, coarse = surface.gauss_mixture(), surface.lattice_mixture(step=1.2, radius=4.8)
-    probes = _extremes(on, off)
+@dataclass(frozen=True, eq=False)
+class MemberPriors:
+    """Each member's prior from all the other members.
 
-    def summaries(prior: Mixture, single_beta: bool = False) -> Array:
+    Dividing a node's weight by a source's own likelihood takes that source back out of the fit.
+    With no `own` evidence, the nodes keep their weights.
+    """
+
+    model: ClassModel
+    nodes: Nodes
+    own: Evidence | None
+
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        return (*(self.own.columns if self.own else ()), *self.model.columns)
+
+    @cached_property
+    def layout(self) -> tuple[int, int]:
+        """The number of components in a draw, and of draws in which their Betas differ."""
+        return self.model.take(slice(1)).priors(self.nodes.parameters).a.shape[1:]
+
+    @cached_property
+    def places(self) -> Array:
+        return np.arange(np.prod(self.layout)) / self.layout[1]
+
+    def take(self, rows: Array | slice) -> "MemberPriors":
+        return replace(self, model=self.model.take(rows), own=self.own and self.own.take(rows))
+
+    def components(self) -> Components:
+        drawn = self.model.priors(self.nodes.parameters)
+        log_weight = np.log(self.nodes.weight)[None]
+        if self.own:
+            log_weight = special.log_softmax(log_weight - drawn.log_marginals(self.own), axis=1)
+        if drawn.a.shape[2] == len(drawn.weight) == 1 < drawn.weight.shape[2]:
+            log_weight = np.log(np.exp(log_weight) @ drawn.weight[0].T)  # The Betas are fixed.
+        else:
+            log_weight = log_weight[:, None] + np.log(drawn.weight)
+        return Components(*(x.reshape(len(x), -1) for x in (drawn.a, drawn.b, log_weight)))
+
+
+def members(model: ClassModel, nodes: Nodes, evidence: Evidence, groups: int | None) -> Belief:
+    priors = MemberPriors(model, nodes, evidence)
+    is_settled = evidence.n_terms == priors.layout[0] == 1
+    settled = replace(priors, own=None) if is_settled else None
+    return Belief(priors, evidence, (len(evidence),), groups, settled)
+
+
+Rule = tuple[Nodes, int | None]  # And the number of groups into which they are merged.
+
+
+def quadrature_rule(model: ClassModel, surface: Surface, fine: Nodes, evidence: Evidence) -> Rule:
+    finest = (fine, None if evidence.n_terms == 1 else SOME_GROUPS)
+    if len(evidence) < _ALWAYS_FINE_BELOW:
+        return finest
+    gauss = Nodes.of_betas(surface.gauss_mixture())
+    coarse = Nodes.of_betas(surface.lattice_mixture(step=1.2, radius=4.8))
+    if evidence.n_terms > 1:
+        rules = [(gauss, 1), (coarse, 1), (coarse, 4), (coarse, SOME_GROUPS)]
+        return _cheapest(model, rules, evidence, _SAMPLED_TOLERANCE)
+    rule = _cheapest(model, [(gauss, 1), (gauss, None), (coarse, None)], evidence, _TOLERANCE)
+    return rule if rule[0] is gauss else _cheapest(model, [rule, finest], evidence, _TOLERANCE)
+
+
+def sampled_rule(model: ClassModel, nodes: Nodes, evidence: Evidence) -> Rule:
+    rules = [(nodes, groups) for groups in (1, 4, SOME_GROUPS)]
+    return _cheapest(model, rules, evidence, _SAMPLED_TOLERANCE)
+
+
+def _cheapest(
+    model: ClassModel, rules: Sequence[Rule], evidence: Evidence, tolerance: float
+) -> Rule:
+    """The first rule that agrees with the last one on the most extreme sources."""
+    probes = _extremes(*evidence.typical(), model.columns)
+
+    def summaries(nodes: Nodes, groups: int | None) -> Array:
         """The mean, the standard deviation and each bound, as rows."""
-        belief = members(prior, on[probes], off[probes], single_beta=single_beta)
+        belief = members(model.take(probes), nodes, evidence.take(probes), groups)
         moments = belief.each(Mixture.mean), np.sqrt(belief.each(Mixture.var))
         return np.vstack([*moments, belief.each(Mixture.quantile, _BOUNDS[:, None])])
 
-    for finer, candidates in (
-        (coarse, [(gauss, True), (gauss, False)]),
-        (fine, [(coarse, False)]),
-    ):
-        yardstick = summaries(finer)
-        # A source that is never on can have a spike at 0 far narrower than its std.
-        scale = np.minimum(yardstick[1], (yardstick[-1] - yardstick[2]) / 4) + 1e-12
-        for prior, single_beta in candidates:
-            if np.all(np.abs(summaries(prior, single_beta) - yardstick) <= _TOLERANCE * scale):
-                return members(prior, on, off, single_beta=single_beta)
-    return members(fine, on, off)
+    yardstick = summaries(*rules[-1])
+    # A source that is never on can have a spike at 0 far narrower than its std.
+    scale = np.minimum(yardstick[1], (yardstick[-1] - yardstick[2]) / 4) + 1e-12
+    close = (
+        r for r in rules[:-1] if np.all(np.abs(summaries(*r) - yardstick) <= tolerance * scale)
+    )
+    return next(close, rules[-1])
 
 
-def _extremes(on: Array, off: Array) -> Array:
+def _extremes(on: Array, off: Array, others: tuple[Array, ...]) -> Array:
     """The sources with the fewest and most observations, and the highest and lowest DCs."""
     total = on + off
     surprise = (on - total * on.sum() / total.sum()) / np.sqrt(total + 1)
-    measures = (total, (on + 1) / (total + 2), surprise, on + total / 100, off + total / 100)
+    measures = (
+        total,
+        (on + 1) / (total + 2),
+        surprise,
+        on + total / 100,
+        off + total / 100,
+        *others,
+    )
     return np.unique([pick(measure) for measure in measures for pick in (np.argmin, np.argmax)])
+
+
+def class_weight(belief: Belief) -> Array:
+    """The share of each posterior's a + b that the source's own data do not supply."""
+    if belief.settled is not None:
+        total = belief.evidence.total
+        return replace(belief, groups=None).each(
+            lambda posterior, n: posterior.average(1 - n[:, None] / (posterior.a + posterior.b)),
+            total,
+        )
+
+    def size(posterior: Mixture) -> Array:
+        one = posterior.matched()
+        return (one.a + one.b)[:, 0]
+
+    own = Belief(FLAT, belief.evidence, belief.shape).each(size) - 2
+    return np.clip(1 - own / belief.each(size), 0, 1)

@@ -4,7 +4,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from scipy import special
 
-from astroduty.common.arguments import LEVELS, one_of
+from astroduty.common.arguments import LEVELS, Array, one_of
 from astroduty.common.faces import inner
 from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
@@ -14,7 +14,7 @@ _CHAIN_STYLES = ((BLUE, "-"), (ORANGE, "--"), (GREEN, "-."), (BLACK, ":"))
 
 
 def hyperparameters(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
-    """Draws of the class's mean and concentration, over the quadrature's credible regions."""
+    """Draws of the class's mean and concentration, over any quadrature's credible regions."""
     ax, draws = prepare(ax), inner(fit).draws
     mean, size = 100 * draws.parameters["mean"], draws.parameters["concentration"]
     ax.plot(
@@ -25,9 +25,11 @@ def hyperparameters(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
         ax.plot(mean[diverged], size[diverged], "x", color=RED, label="divergent")
     angle = np.linspace(0, 2 * np.pi, 200)
     source = "normal errors" if fit.method == "paper" else "quadrature"
-    for level in LEVELS:
+    surface = inner(fit).surface
+    for level in LEVELS if surface else ():
+        assert surface is not None
         radius = np.sqrt(-2 * np.log1p(-level))
-        logit_mean, log_size = inner(fit).surface(radius * np.cos(angle), radius * np.sin(angle))
+        logit_mean, log_size = surface(radius * np.cos(angle), radius * np.sin(angle))
         label = f"{source}: 68, 95, 99.7 %" * (level == LEVELS[0])
         ax.plot(
             100 * special.expit(logit_mean), np.exp(log_size), color=BLACK, linewidth=1, label=label
@@ -46,12 +48,14 @@ def hyperparameters(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _chains(fit: ClassFit, variable: str) -> Array:
+    scalars = {name: x for name, x in inner(fit).draws.parameters.items() if x.ndim == 2}
+    return scalars[one_of(variable, scalars, "The variable")]
+
+
 def trace(fit: ClassFit, variable: str = "log_concentration", *, ax: Axes | None = None) -> Axes:
     """Each chain's draws of a variable, in order."""
-    ax, chains = (
-        prepare(ax),
-        inner(fit).draws.parameters[one_of(variable, inner(fit).draws.parameters, "The variable")],
-    )
+    ax, chains = prepare(ax), _chains(fit, variable)
     for number, (values, (colour, _)) in enumerate(zip(chains, _CHAIN_STYLES, strict=True)):
         ax.plot(number * len(values) + np.arange(len(values)), values, color=colour, linewidth=0.4)
     ax.set(xlabel="Draw (the four chains, end to end)", ylabel=variable.replace("_", " "))
@@ -60,10 +64,7 @@ def trace(fit: ClassFit, variable: str = "log_concentration", *, ax: Axes | None
 
 def ranks(fit: ClassFit, variable: str = "log_concentration", *, ax: Axes | None = None) -> Axes:
     """Each chain's ranks among all the draws. Chains that agree give flat lines."""
-    ax, chains = (
-        prepare(ax),
-        inner(fit).draws.parameters[one_of(variable, inner(fit).draws.parameters, "The variable")],
-    )
+    ax, chains = prepare(ax), _chains(fit, variable)
     order = np.argsort(np.argsort(chains, axis=None)).reshape(chains.shape) / chains.size
     for number, (values, (colour, style)) in enumerate(zip(order, _CHAIN_STYLES, strict=True), 1):
         ax.stairs(

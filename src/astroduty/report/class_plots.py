@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.axes import Axes
 
-from astroduty.common.arguments import whole
+from astroduty.common.arguments import one_of, whole
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.population.checks.replicates import replicate, whole_counts
+from astroduty.population.distribution import class_mixtures
 from astroduty.population.result import ClassFit
 from astroduty.report.source_plots import density_curve
 from astroduty.report.style import (
@@ -21,6 +22,7 @@ from astroduty.report.style import (
     prepare,
 )
 from astroduty.source.beta import beta_pdf
+from astroduty.source.mixture import Mixture
 
 _MOST_POINTS = 20_000
 
@@ -45,22 +47,66 @@ def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
     tallest = ax.get_ylim()[1]
 
     picked = inner(fit).draws.pick(400, rng)
-    if not counts.corrected:
-        n_obs = rng.permutation(whole_counts(*counts.effective())[1][counts.n_obs > 0])[:2000]
-        noisy = replicate(picked["a"], picked["b"], n_obs, rng) / n_obs
+    model, evidence = inner(fit).model, inner(fit).evidence
+    if not counts.corrected and inner(fit).observed.uncertain is None:
+        rows = rng.permutation(np.flatnonzero(counts.n_obs))[:2000]
+        n_obs = whole_counts(*evidence.typical())[1][rows]
+        noisy = replicate(model.take(rows), picked, n_obs, rng) / n_obs
         expected = np.histogram(noisy, edges)[0] / (noisy.size * 100 * np.diff(edges))
         ax.stairs(
             expected, 100 * edges, color=BLACK, linestyle="--", label="fit, with sampling noise"
         )
     percent, density = density_curve(mixture, 0, high)
-    band = np.quantile(
-        beta_pdf(picked["a"][:, None], picked["b"][:, None], percent / 100), [0.025, 0.975], 0
-    )
+    each = class_mixtures(model, picked)
+    densities = [each.average(beta_pdf(each.a, each.b, x, each.log_norm)) for x in percent / 100]
+    band = np.quantile(densities, [0.025, 0.975], axis=1)
     ax.fill_between(percent, band[0] / 100, band[1] / 100, color=SKY, alpha=0.5, linewidth=0)
     ax.plot(percent, density, color=BLUE, label="true DCs (95 % band)")
     top = max(tallest, min(density.max(), 1.6 * tallest))
     ax.set(xlabel=dc_label(counts), ylabel="Share of sources per percent", ylim=(0, top))
     legend(ax, headroom=0.3)
+    return ax
+
+
+def trend(fit: ClassFit, covariate: str | None = None, *, ax: Axes | None = None) -> Axes:
+    """The duty cycle against a covariate (the first by default), with the fitted mean and its
+    band. Other covariates are held at the class's average."""
+    found, rng = inner(fit), np.random.default_rng(0)
+    line = found.model.trend(found.draws.pick(1000, rng))
+    if line is None:
+        raise InputError("This fit has no covariates. Name some with covariates=[...].")
+    names = [each.name for each in line.covariates]
+    position = names.index(one_of(covariate or names[0], names, "The covariate"))
+    chosen, first = line.covariates[position], sum(len(c.terms) for c in line.covariates[:position])
+    terms, features = slice(first, first + len(chosen.terms)), np.column_stack(found.model.columns)
+    grid = np.arange(len(chosen.levels)) if chosen.levels else np.linspace(*chosen.span, 60)
+    along = np.zeros((len(grid), features.shape[1]))
+    along[:, terms] = chosen.standardise(grid)
+    a, b = line.betas(along)
+    low, middle, high = 100 * np.quantile(a / (a + b), [0.025, 0.5, 0.975], axis=1)
+    members = Mixture(a[:, :100], b[:, :100], np.full((len(a), 100), 0.01))
+    spread = [100 * members.quantile(p) for p in (0.025, 0.975)]
+
+    ax, x = prepare(ax), chosen.restore(features[:, terms])
+    is_counted = found.observed.uncertain is None
+    dc = 100 * (found.counts.dc if is_counted else found.sources["mean"].to_numpy())
+    if chosen.levels:
+        x = x + rng.uniform(-0.2, 0.2, len(x))
+    label = "observed" if is_counted else "intrinsic, shrunk"
+    ax.plot(x, dc, ".", color=ORANGE, markersize=3, alpha=0.6, rasterized=True, label=label)
+    if chosen.levels:
+        ax.vlines(grid + 0.3, *spread, color=GREY, linestyle="--", label="95 % of true DCs")
+        errors = [middle - low, high - middle]
+        ax.errorbar(grid, middle, errors, fmt="o", color=BLUE, capsize=4, label="mean (95 %)")
+        ax.set_xticks(grid, [literal(level, 12) for level in chosen.levels])
+    else:
+        ax.fill_between(grid, low, high, color=SKY, alpha=0.6, linewidth=0, zorder=3)
+        ax.plot(grid, middle, color=BLUE, label="mean (95 % band)", zorder=4)
+        for edge, label in zip(spread, ("95 % of true DCs", ""), strict=True):
+            ax.plot(grid, edge, color=GREY, linestyle="--", linewidth=1, label=label)
+    ax.set(xlabel=literal(chosen.name.replace(":", " ", 1)), ylabel=dc_label(found.counts))
+    legend(ax, headroom=0.12, columns=3)
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= min(100, ax.get_ylim()[1])])
     return ax
 
 

@@ -39,9 +39,7 @@ def posterior(result: Posterior, source: int | str = 0, *, ax: Axes | None = Non
     ax, counts = prepare(ax), inner(result).counts
     row = position_of(source, counts.names)
     after = inner(result).belief.mixture(np.array([row]))
-    before = inner(result).before.mixture(
-        np.array([row if inner(result).before.on.size > 1 else 0])
-    )
+    before = inner(result).before.mixture(np.array([row if inner(result).before.size > 1 else 0]))
     low, high = after.quantile(1e-4)[0], after.quantile(1 - 1e-4)[0]
     low, high = max(0, 2 * low - high), min(1, max(2 * high - low, high + 1e-9))
     ax.plot(*density_curve(before, low, high), color=GREY, linestyle="--", label="prior")

@@ -1,63 +1,75 @@
-"""Many sources' posteriors, held as one shared prior and each source's counts.
+"""Many sources' posteriors, held as their priors and their evidence.
 
 A source's mixture is built only when needed, so memory does not grow as sources × components.
 """
 
+import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
+from astroduty.observations.evidence import Evidence
 from astroduty.source.mixture import Mixture
+from astroduty.source.priors.components import GivenPrior, Priors
+
+# Enough groups of draws to keep a posterior's tails, where all the draws would cost too much.
+SOME_GROUPS = 16
 
 
 @dataclass(frozen=True, eq=False)
 class Belief:
-    prior: Mixture
-    on: Array
-    off: Array
-    # The part of the counts that the prior's weights already reflect: those of a class's members.
-    fitted: tuple[Array, Array] | None = None
-    # Whether the one Beta with the mixture's mean and variance has been found close enough.
-    single_beta: bool = False
+    priors: Priors
+    evidence: Evidence
+    shape: tuple[int, ...]
+    # The draws of the class's parameters are merged into this many groups, each one Beta.
+    groups: int | None = None
+    # A short cut for a class's members: the same Betas, with the weights that they end up with.
+    settled: Priors | None = None
 
     @classmethod
-    def before_data(cls, prior: Mixture) -> "Belief":
-        return cls(prior, np.zeros(()), np.zeros(()))
+    def before_data(cls, prior: Mixture | Priors, shape: tuple[int, ...] = ()) -> "Belief":
+        nothing = np.broadcast_to(0.0, math.prod(shape))
+        priors = GivenPrior(prior) if isinstance(prior, Mixture) else prior
+        return cls(priors, Evidence.of_counts(nothing, nothing), shape)
 
-    def observe(self, on: Array, off: Array) -> "Belief":
-        return replace(self, on=self.on + on, off=self.off + off)
-
-    @property
-    def shape(self) -> tuple[int, ...]:
-        return self.on.shape
-
-    @cached_property
-    def _columns(self) -> list[Array]:
-        counts = (self.on, self.off, *(self.fitted or ()))
-        return [np.broadcast_to(column, self.shape).ravel() for column in counts]
-
-    @cached_property
-    def _distinct(self) -> tuple[Array, Array]:
-        return distinct_rows(*(self._columns[:2] if self._only_fitted else self._columns))
+    def observe(self, evidence: Evidence, shape: tuple[int, ...]) -> "Belief":
+        """Add the evidence of sources in this shape, to which the present ones broadcast."""
+        priors, groups = self.priors, self.groups
+        if priors.columns or self.evidence.total.any():
+            rows = np.broadcast_to(np.arange(self.size).reshape(self.shape), shape).ravel()
+            priors, evidence = priors.take(rows), self.evidence.take(rows).times(evidence)
+        if groups is None and (evidence.n_terms > 1 or priors.columns):
+            groups = SOME_GROUPS
+        return Belief(priors, evidence, shape, groups)
 
     @property
-    def _only_fitted(self) -> bool:
-        return self.fitted is not None and self.fitted[0] is self.on
+    def size(self) -> int:
+        return len(self.evidence)
+
+    @property
+    def cells_per_source(self) -> int:
+        return len(self.priors.places) * self.evidence.n_terms
+
+    @cached_property
+    def distinct(self) -> tuple[Array, Array]:
+        own = [c for c in self.priors.columns if all(c is not e for e in self.evidence.columns)]
+        return distinct_rows(*self.evidence.columns, *own) if own else self.evidence.distinct
+
+    @cached_property
+    def _starts(self) -> Array | None:
+        if self.groups is None:
+            return None
+        starts = np.flatnonzero(np.diff(np.floor(self.priors.places * self.groups), prepend=-1))
+        return starts if len(starts) < len(self.priors.places) else None
 
     def mixture(self, rows: Array) -> Mixture:
         """The posteriors of the sources at these flat positions."""
-        on, off, *fitted = (column[rows] for column in self._columns)
-        if not fitted:
-            return self.prior.observe(on, off)
-        reweight = None
-        if not self._only_fitted:
-            reweight = self.prior.log_evidence(on, off) - self.prior.log_evidence(*fitted)
-        mixture = self.prior.update(on, off, reweight)
-        return mixture.matched() if self.single_beta else mixture
+        components = (self.settled or self.priors).take(rows).components()
+        return components.given(self.evidence.take(rows), self._starts, reweight=not self.settled)
 
     def each(self, summary: Callable[..., Array], *extras: Array, cost: int = 1) -> Array:
         """Evaluate ``summary(mixture, *extras)`` once per distinct source.
@@ -65,7 +77,7 @@ class Belief:
         `extras` broadcast against the sources. `cost` is the summary's cells per component.
         """
         shape = np.broadcast_shapes(self.shape, *(extra.shape for extra in extras))
-        examples, inverse = self._distinct
+        examples, inverse = self.distinct
         values = [np.broadcast_to(extra, shape).ravel() for extra in extras]
         if extras:
             kinds = np.broadcast_to(inverse.reshape(self.shape), shape).ravel()
@@ -75,7 +87,9 @@ class Belief:
         def work(rows: slice) -> Array:
             return summary(self.mixture(examples[rows]), *(value[rows] for value in values))
 
-        result = map_batches(work, len(examples), self.prior.n_components * cost)
+        kept = len(self.priors.places if self._starts is None else self._starts)
+        cells = max(self.cells_per_source, kept * self.evidence.n_terms * cost)
+        result = map_batches(work, len(examples), cells)
         return result[inverse].reshape(shape + result.shape[1:])
 
 

@@ -7,21 +7,25 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.batches import distinct_rows, map_batches
 from astroduty.common.display import html_facts
 from astroduty.common.faces import Face
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.messages import notice, some, warn
 from astroduty.common.text import beta_text
 from astroduty.observations.correlation import Correlation
-from astroduty.observations.counts import Counts
+from astroduty.observations.counts import CONDITIONS, Counts
+from astroduty.observations.evidence import Evidence
 from astroduty.observations.rules import canonical_rule
-from astroduty.source.beta import log_evidence
 from astroduty.source.mixture import Mixture
+from astroduty.source.priors.components import FLAT, GivenPrior, Priors, log_marginals
+from astroduty.source.priors.covariates import column_of, standardise
+from astroduty.source.priors.trend import Trend, TrendPriors
 from astroduty.source.provenance import Provenance
 
 PRIOR_FORMAT = "astroduty-prior"
-PRIOR_FORMAT_VERSION = 1
+PRIOR_FORMAT_VERSION = 2
+
+TRY_NEXT = "A fit with --shape mixture or --covariate NAME may describe it better."
 
 # A true member's counts favour a flat prior this strongly less than once in this many times.
 _CONFLICT_ODDS = 100.0
@@ -35,6 +39,30 @@ class FittedPrior:
     mixture: Mixture
     correlation: Correlation | None = None
     members: list[str] = field(default_factory=list)
+    trend: Trend | None = None  # With it, `mixture` is the average over the class's members.
+
+    @property
+    def shared(self) -> GivenPrior:
+        return GivenPrior(self.mixture, are_draws=not (self.trend or self.provenance.shape))
+
+    def priors_of(self, counts: Counts) -> Priors:
+        if self.trend is None:
+            return self.shared
+        if not counts.named and set(counts.table) <= {
+            "source",
+            "n_obs",
+            "n_on",
+            "n_eff",
+            *CONDITIONS,
+        }:
+            names = some(column_of(covariate.name) for covariate in self.trend.covariates)
+            warn(
+                f"This prior depends on {names}, which these counts lack, so its average over the "
+                "class is used. Give a table with that column, or --covariate NAME=VALUE.",
+                serious=True,
+            )
+            return self.shared
+        return TrendPriors(self.trend, standardise(self.trend.covariates, counts.table))
 
     @property
     def a(self) -> float:
@@ -49,7 +77,7 @@ class ClassPrior(Face[FittedPrior]):
     """What a class says about the duty cycle of a new member.
 
     Get one from ``fit.prior`` or :func:`~astroduty.load_prior`, and pass it as ``prior=``.
-    It holds the whole posterior of (a, b), as a mixture of Betas.
+    It holds the whole posterior of the class's parameters, as a mixture of Betas.
 
     Attributes
     ----------
@@ -91,15 +119,19 @@ class ClassPrior(Face[FittedPrior]):
 
 def prior_to_json(prior: FittedPrior) -> str:
     mixture = prior.mixture
+    # A release that knows only format 1 would ignore these, and so must refuse the file.
+    later = {"trend": prior.trend and prior.trend.to_document()}
+    later = {name: part for name, part in later.items() if part is not None}
     document = {
         "format": PRIOR_FORMAT,
-        "format_version": PRIOR_FORMAT_VERSION,
+        "format_version": PRIOR_FORMAT_VERSION if later else 1,
         "a": prior.a,
         "b": prior.b,
         "provenance": prior.provenance.to_dict(),
         "correlation": asdict(prior.correlation) if prior.correlation else None,
         "components": {name: getattr(mixture, name)[0].tolist() for name in ("a", "b", "weight")},
         "members": prior.members,
+        **later,
     }
     lines = (f' "{key}": {json.dumps(value, allow_nan=False)}' for key, value in document.items())
     return "{\n" + ",\n".join(lines) + "\n}\n"
@@ -119,6 +151,10 @@ def describe_prior(prior: FittedPrior) -> str:
     facts = [text.format(value) for text, value in wording if value not in (None, "given")]
     if made.counted == "off":
         facts.append("inactivity")
+    if made.shape or made.covariates:
+        facts.append(
+            f"depends on {some(made.covariates)}" if made.covariates else f"a {made.shape}"
+        )
     return ", ".join([f"about {beta_text(prior.a, prior.b)}", *facts])
 
 
@@ -133,9 +169,12 @@ def for_state_of(prior: FittedPrior, counts: Counts) -> FittedPrior:
             "The prior is of the time spent off, so it is mirrored to match these counts of the on "
             "state. If they are counts of the off state, add --inactive."
         )
-    mixture = prior.mixture.mirrored()
+    mixture, trend = prior.mixture.mirrored(), prior.trend and prior.trend.mirrored()
     return replace(
-        prior, provenance=replace(prior.provenance, counted=counts.state), mixture=mixture
+        prior,
+        provenance=replace(prior.provenance, counted=counts.state),
+        mixture=mixture,
+        trend=trend,
     )
 
 
@@ -145,7 +184,9 @@ def check_applicable(prior: FittedPrior, counts: Counts) -> None:
     if prior.provenance.checks.get("passed") is False:
         warn("This prior comes from a fit that failed its checks.")
     if prior.provenance.beta_describes_class is False:
-        notice("A Beta describes this class only roughly: it fails a predictive check.")
+        notice(
+            f"This prior describes its class only roughly: it fails a predictive check. {TRY_NEXT}"
+        )
     if counts.named:
         members = {_plain_name(name) for name in prior.members}
         repeats = [name for name in counts.names if _plain_name(name) in members]
@@ -155,11 +196,15 @@ def check_applicable(prior: FittedPrior, counts: Counts) -> None:
                 "observations, their data count twice; use the fit's own source table instead."
             )
     check_conditions(prior, counts)
-    conflict = _log_odds_against(prior.mixture, *counts.effective()) > np.log(_CONFLICT_ODDS)
-    if conflict.any():
+
+
+def warn_of_conflict(priors: Priors, evidence: Evidence, names: Array) -> None:
+    log_odds = log_marginals(FLAT, evidence) - log_marginals(priors, evidence)
+    if (conflict := log_odds > np.log(_CONFLICT_ODDS)).any():
         warn(
-            f"{some(counts.names[conflict])}: the counts are very unlikely for a member of this "
-            "class, so the shrunk result may mislead. Compare it with the flat prior's."
+            f"{some(names[conflict])}: the counts are very unlikely for a member of this class, "
+            "so the prior may overrule the data. --robust (robust=True) lets the data win.",
+            serious=True,
         )
 
 
@@ -177,17 +222,6 @@ def check_conditions(prior: FittedPrior, counts: Counts) -> None:
                 f"The prior was fitted with the {words} {fitted}, but these counts have "
                 f"{some(others)}. A duty cycle depends on the {words}, so the prior may not apply."
             )
-
-
-def _log_odds_against(mixture: Mixture, on: Array, off: Array) -> Array:
-    examples, inverse = distinct_rows(on, off)
-    on, off = on[examples], off[examples]
-
-    def under_class(rows: slice) -> Array:
-        return mixture.log_marginal(on[rows], off[rows])
-
-    flat = log_evidence(np.ones(1), np.ones(1), on, off)
-    return (flat - map_batches(under_class, len(on), mixture.n_components))[inverse]
 
 
 def _plain_name(name: object) -> str:

@@ -19,11 +19,12 @@ from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import interval_columns, interval_tails
+from astroduty.source.priors.robust import RobustPriors
 
 INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
 
 _RESULT_NAME = re.compile(
-    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above"
+    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above|p_member"
 )
 
 
@@ -40,14 +41,15 @@ class Estimate:
 
     def table(self, levels: float | Iterable[float], kind: str) -> pd.DataFrame:
         chosen = as_levels(levels)
-        bounds = self.bounds(chosen, kind).reshape(-1, 2 * len(chosen))
-        results = {
-            "mean": self.belief.each(Mixture.mean).ravel(),
-            "std": np.sqrt(self.belief.each(Mixture.var)).ravel(),
-        }
-        return source_table(
-            self.counts, results | dict(zip(interval_columns(chosen), bounds.T, strict=True))
+        moments = self.belief.each(
+            lambda found: np.column_stack([found.mean(), found.var() ** 0.5])
         )
+        columns = np.concatenate([moments, self.bounds(chosen, kind)], axis=-1)
+        names = ["mean", "std", *interval_columns(chosen)]
+        results = dict(zip(names, columns.reshape(-1, len(names)).T, strict=True))
+        if isinstance(self.belief.priors, RobustPriors):
+            results["p_member"] = self.belief.priors.membership(self.belief.evidence)
+        return source_table(self.counts, results)
 
     def bounds(self, levels: Iterable[float], kind: str) -> Array:
         """Low and high for each level, along a last axis."""
@@ -66,7 +68,9 @@ class Estimate:
         )
 
     def _normal_bounds(self, levels: Iterable[float]) -> Array:
-        on, off = self.belief.on, self.belief.off
+        if self.belief.evidence.n_terms > 1:
+            raise InputError("The normal limit is for counted DCs; --intrinsic has none.")
+        on, off = (counts.reshape(self.belief.shape) for counts in self.belief.evidence.typical())
         if np.any(on + off == 0):
             raise InputError("The normal limit needs at least one observation of every source.")
         if np.any(np.minimum(on, off) < 10):

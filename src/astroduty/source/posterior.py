@@ -101,8 +101,8 @@ class Posterior(Face[Estimate]):
     def sample(self, size: int = 1000, seed: int | None = None) -> Array:
         """Random duty cycles, with the draws along the first axis."""
         size, rng, belief = whole(size, "size"), generator(seed), self._belief
-        rows = np.arange(belief.on.size)
-        pieces = batches(len(rows), size + belief.prior.n_components)
+        rows = np.arange(belief.size)
+        pieces = batches(len(rows), size + belief.cells_per_source)
         draws = np.concatenate([belief.mixture(rows[piece]).draw(size, rng) for piece in pieces])
         return draws.T.reshape(size, *belief.shape)
 
@@ -129,8 +129,8 @@ class Posterior(Face[Estimate]):
         return array
 
     def __repr__(self) -> str:
-        if self._belief.on.size != 1:
-            return f"<Posterior of {self._belief.on.size:,} sources>"
+        if self._belief.size != 1:
+            return f"<Posterior of {self._belief.size:,} sources>"
         mean, std = np.ravel(self.mean)[0], np.ravel(self.std)[0]
         return f"<Posterior: DC = {percent(mean, std)} ± {percent(std, std)} %>"
 

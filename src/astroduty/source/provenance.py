@@ -29,6 +29,8 @@ class Provenance:
     software: str | None = None
     concentration_is_lower_limit: bool = False
     hyperprior: str | None = None
+    shape: str | None = None  # None for one Beta.
+    covariates: list[str] | None = None
     estimator: str | None = None  # Of the paper's recipe.
     beta_describes_class: bool | None = None  # Whether the predictive checks passed, if run.
     other: dict[str, Any] = field(default_factory=dict)  # Users' own entries, and credits.

@@ -12,6 +12,7 @@ from astroduty.common.files import PathLike, replacing
 from astroduty.common.text import printable
 from astroduty.io.stored.priors import check_version, parse_prior
 from astroduty.observations.counts import Counts
+from astroduty.observations.evidence import Evidence
 from astroduty.observations.observed import Observed
 from astroduty.population.fit import Fit
 from astroduty.population.hyperprior import Hyperprior
@@ -19,13 +20,14 @@ from astroduty.population.inference.diagnostics import checks_from_dict
 from astroduty.population.inference.draws import Draws, arviz_groups
 from astroduty.population.inference.surface import Surface
 from astroduty.population.result import ClassFit
-from astroduty.population.shrinkage import members
+from astroduty.population.shapes.choice import stored_model
+from astroduty.population.shrinkage import Nodes
 from astroduty.source.class_prior import prior_to_json
-from astroduty.source.mixture import Mixture
 
-FIT_FORMAT_VERSION = 1
+FIT_FORMAT_VERSION = 2
 
 _GROUP = "astroduty"
+_EVIDENCE = ("on", "off", "log_weight")
 _SURFACE = {
     "size_quantiles": ("size_score",),
     "rows": ("row",),
@@ -36,35 +38,49 @@ _SURFACE = {
 def write_posterior(fit: Fit, path: Path) -> None:
     import xarray as xr
 
-    belief, table, hyperprior = fit.belief, fit.counts.table, fit.hyperprior
+    uncertain, table, hyperprior = fit.observed.uncertain, fit.counts.table, fit.hyperprior
     is_storable = hyperprior is not None and hyperprior.log_density is None
-    details = {
+    details: dict[str, Any] = {
         "columns": list(table.columns),
         "named": fit.counts.named,
-        "single_beta": belief.single_beta,
+        "single_beta": fit.groups == 1,
         "hyperprior": {"mean": hyperprior.mean, "spread": hyperprior.spread}
         if hyperprior and is_storable
         else None,
         "warnings": fit.warnings,
         "notices": fit.notices,
     }
+    prior_json = prior_to_json(fit.prior)
+    # What format 1 can hold is written in it, so that earlier releases can open the file.
+    version = json.loads(prior_json)["format_version"]
+    if fit.surface is None or uncertain is not None:
+        version = FIT_FORMAT_VERSION
+        details |= {
+            "model": fit.model.name,
+            "design": fit.model.to_document(),
+            "groups": fit.groups,
+        }
     variables: dict[str, Any] = {
-        name: (dims, getattr(fit.surface, name)) for name, dims in _SURFACE.items()
+        f"node_{name}": (("node", f"{name}_entry")[: values.ndim], values)
+        for name, values in {**fit.nodes.parameters, "weight": fit.nodes.weight}.items()
     }
-    variables |= {
-        f"node_{key}": ("node", getattr(belief.prior, key)[0]) for key in ("a", "b", "weight")
-    }
+    if fit.surface is not None:
+        variables |= {name: (dims, getattr(fit.surface, name)) for name, dims in _SURFACE.items()}
+    if uncertain is not None:
+        variables |= {
+            f"evidence_{k}": (("entry", "count"), getattr(uncertain, k)) for k in _EVIDENCE
+        }
     # Numbered, since netCDF does not allow every character in a name.
     variables |= {f"column_{i}": ("entry", _storable(table[name])) for i, name in enumerate(table)}
     variables |= {
         name: (f"{name}_byte", np.frombuffer(text.encode(), np.uint8))
         for name, text in (
-            ("prior_json", prior_to_json(fit.prior)),
+            ("prior_json", prior_json),
             ("details_json", json.dumps(details)),
         )
     }
-    groups = arviz_groups(fit.draws, fit.counts)
-    groups[_GROUP] = xr.Dataset(variables, attrs={"format_version": FIT_FORMAT_VERSION})
+    groups = arviz_groups(fit.draws, fit.counts, fit.model.axes)
+    groups[_GROUP] = xr.Dataset(variables, attrs={"format_version": version})
     with replacing(path) as draft:
         for number, (name, group) in enumerate(groups.items()):
             group.to_netcdf(draft, mode="a" if number else "w", group=name, engine="h5netcdf")
@@ -122,14 +138,20 @@ def _rebuild(groups: dict[str, Any], origin: str) -> Fit:
     details = json.loads(stored["details_json"].tobytes())
     table = pd.DataFrame({name: stored[f"column_{i}"] for i, name in enumerate(details["columns"])})
     counts = Counts(table, prior.provenance.correlated, details["named"])
-    nodes = Mixture(*(stored[f"node_{key}"][None] for key in ("a", "b", "weight")))
+    nodes = {name[5:]: values for name, values in stored.items() if name.startswith("node_")}
+    weight = nodes.pop("weight")
+    uncertain = None
+    if "evidence_on" in stored:
+        uncertain = Evidence(*(stored[f"evidence_{name}"] for name in _EVIDENCE))
     return Fit(
-        Observed(counts),
+        Observed(counts, uncertain=uncertain),
+        stored_model(details.get("model", "beta"), details.get("design", {})),
         prior,
         checks_from_dict(prior.provenance.checks),
-        Surface(*(stored[name] for name in _SURFACE)),
+        Surface(*(stored[name] for name in _SURFACE)) if "rows" in stored else None,
         Draws(arrays("posterior"), arrays("sample_stats")),
-        members(nodes, *counts.effective(), single_beta=details["single_beta"]),
+        Nodes(nodes, weight),
+        details.get("groups", 1 if details["single_beta"] else None),
         Hyperprior(**details["hyperprior"]) if details["hyperprior"] else None,
         tuple(details["warnings"]),
         tuple(details["notices"]),

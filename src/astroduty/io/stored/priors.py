@@ -14,6 +14,7 @@ from astroduty.io.formats.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
 from astroduty.source.mixture import Mixture
+from astroduty.source.priors.trend import Trend
 from astroduty.source.provenance import Provenance
 
 _PACKAGE = Path(__file__).resolve().parents[2]
@@ -102,6 +103,7 @@ def _build(document: dict[str, Any]) -> FittedPrior:
         Mixture(a[None], b[None], weight[None]),
         _correlation(document["correlation"]),
         members,
+        Trend.from_document(document["trend"]) if "trend" in document else None,
     )
     for name in ("a", "b"):
         if not np.isclose(float(document[name]), getattr(prior, name), rtol=1e-4, atol=0):

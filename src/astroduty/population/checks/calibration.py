@@ -12,9 +12,12 @@ from astroduty.common.errors import FitError
 from astroduty.common.messages import listen
 from astroduty.observations.counts import Counts
 from astroduty.observations.observed import Observed
-from astroduty.population.checks.replicates import hyperprior_surface
-from astroduty.population.fitting import Settings, fit_counts
+from astroduty.population.distribution import describe_draws
+from astroduty.population.fitting import fit_counts
+from astroduty.population.inference.quadrature import hyperprior_surface
 from astroduty.population.inference.recipe import fit_beta
+from astroduty.population.settings import Settings
+from astroduty.population.shapes.choice import simulated_model
 from astroduty.source.mixture import Mixture
 
 _MOST_SCORED_SOURCES = 200  # Per simulation.
@@ -51,7 +54,11 @@ class Calibration:
 
 
 def simulate(
-    n_obs: Array, simulations: int, truth: tuple[float, float] | None, settings: Settings
+    n_obs: Array,
+    simulations: int,
+    truth: tuple[float, float] | None,
+    settings: Settings,
+    covariates: pd.DataFrame,
 ) -> Calibration:
     from scipy import stats
 
@@ -62,10 +69,21 @@ def simulate(
         classes = {"a": np.full(simulations, truth[0]), "b": np.full(simulations, truth[1])}
     scores: dict[str, list[Array]] = {method: [] for method in _METHODS}
     ranks = []
-    for run, (a, b) in enumerate(zip(classes["a"], classes["b"], strict=True)):
-        dc = rng.beta(a, b, len(n_obs))
+    design = covariates.assign(source=np.arange(len(n_obs)), n_obs=n_obs)
+    for a, b in zip(classes["a"], classes["b"], strict=True):
+        true_class = {"mean": a / (a + b), "concentration": a + b}
+        model = (
+            None
+            if truth
+            else simulated_model(design, settings.shape, settings.covariates, a, b, rng)
+        )
+        if model is None:
+            dc = rng.beta(a, b, len(n_obs))
+        else:
+            true_class = describe_draws(model, model.draw_prior(1, settings.hyperprior, rng))
+            dc = model.priors(true_class).draw(len(n_obs), rng)[0]
         n_on = rng.binomial(n_obs, dc)
-        table = pd.DataFrame({"source": np.arange(len(dc)), "n_obs": n_obs, "n_on": n_on})
+        table = design.assign(n_on=n_on)
         with listen(capture=True):
             fit = fit_counts(
                 Observed(Counts(table, named=False)),
@@ -86,7 +104,7 @@ def simulate(
             scores[name].append(np.array([*inside, np.mean((posterior.mean() - dc[scored]) ** 2)]))
         if truth is None:
             sample = fit.sample
-            shares = [np.mean(sample[key] < classes[key][run]) for key in ("mean", "concentration")]
+            shares = [np.mean(sample[key] < true_class[key]) for key in ("mean", "concentration")]
             ranks.append([*shares, below["hierarchical"][0]])
 
     columns = [*(f"covers_{level}" for level in LEVELS), "rms_error"]

@@ -1,16 +1,18 @@
-"""Does a Beta describe this class? Predictive checks, and sources that do not belong."""
+"""Does the model describe this class? Predictive checks, and sources that do not belong."""
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.common.batches import batches, distinct_rows
+from astroduty.common.batches import batches
 from astroduty.common.display import html_table
 from astroduty.common.faces import Face
 from astroduty.common.messages import notice
-from astroduty.population.checks.replicates import replicate, whole_counts
+from astroduty.observations.evidence import Evidence
+from astroduty.population.checks.replicates import draw_explanations, replicate, whole_counts
 from astroduty.population.fit import Fit
+from astroduty.population.shapes.model import subset
 from astroduty.source.beta import beta_cdf, log_choose
 from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import count_pmf
@@ -28,12 +30,12 @@ _VERDICTS = {
         "the DCs scatter more than the fit implies",
     ),
     "skew": (
-        "a longer tail to low DCs than a Beta has",
-        "a longer tail to high DCs than a Beta has",
+        "a longer tail to low DCs than {} has",
+        "a longer tail to high DCs than {} has",
     ),
     "kurtosis": (
-        "flatter than a Beta: there may be two populations",
-        "a sharper peak or heavier tails than a Beta has",
+        "flatter than {}: there may be two populations",
+        "a sharper peak or heavier tails than {} has",
     ),
     "never on": ("too few sources are never on", "too many sources are never on"),
     "always on": ("too few sources are always on", "too many sources are always on"),
@@ -86,11 +88,18 @@ class PredictiveChecks(Face[dict[str, Array]]):
 def check_class(fit: Fit, rng: np.random.Generator) -> PredictiveChecks:
     from scipy import stats
 
-    on, off = fit.counts.effective()
-    n_on, n_obs = whole_counts(on, off)
-    below, equal = _leave_one_out(fit, n_on, n_obs)
-    pit = np.clip(below + rng.random(len(on)) * equal, 0, 1)
-    tail = np.clip(2 * np.minimum(below + equal, 1 - below), 0, 1)
+    evidence, model = fit.evidence, fit.model
+    n_on, n_obs = whole_counts(evidence.on, evidence.off)
+    n_obs = n_obs[:, 0]
+    below, equal, share = _leave_one_out(fit, n_on, n_obs)
+    # A point drawn evenly from all that the evidence allows; for a known count, from its own step.
+    position = rng.random(len(n_obs))[:, None]
+    within = np.clip(
+        (position - np.cumsum(share, axis=1) + share) / np.maximum(share, 1e-300), 0, 1
+    )
+    term = np.minimum(np.sum(within >= 1, axis=1, keepdims=True), evidence.n_terms - 1)
+    pit = np.take_along_axis(below + within * equal, term, axis=1)[:, 0].clip(0, 1)
+    tail = np.sum(share * np.clip(2 * np.minimum(below + equal, 1 - below), 0, 1), axis=1)
     sources = fit.counts.table[["source", "n_obs", "n_on"]].assign(
         pit=pit, p_value=tail, outlier=tail < FALSE_ALARM_RATE / len(tail)
     )
@@ -100,28 +109,31 @@ def check_class(fit: Fit, rng: np.random.Generator) -> PredictiveChecks:
     if len(used) > _MOST_REPLICATED_SOURCES:
         notice(f"The predictive checks replicate {_MOST_REPLICATED_SOURCES:,} random sources.")
         used = rng.choice(used, _MOST_REPLICATED_SOURCES, replace=False)
-    n_on, n_obs = n_on[used], n_obs[used]
+    n_on, n_obs, model, evidence = n_on[used], n_obs[used], model.take(used), evidence.take(used)
     size_rank = stats.rankdata(n_obs)
     picked = fit.draws.pick(_REPLICATES, rng)
+    parts = [subset(picked, rows) for rows in batches(_REPLICATES, len(used))]
     replicated = np.concatenate(
-        [
-            _statistics(
-                replicate(picked["a"][rows], picked["b"][rows], n_obs, rng), n_obs, size_rank
-            )
-            for rows in batches(_REPLICATES, len(used))
-        ]
+        [_statistics(replicate(model, part, n_obs, rng), n_obs, size_rank) for part in parts]
     )
-    observed = _statistics(n_on[None], n_obs, size_rank)[0]
+    if evidence.n_terms > 1:  # Each replicate is compared with true counts drawn under its class.
+        n_on = whole_counts(*draw_explanations(model, picked, evidence, rng)[2:])[0].T
+    observed = _statistics(n_on.T, n_obs, size_rank)
 
     threshold = FALSE_ALARM_RATE / (len(_VERDICTS) + 1)
     lines = {
-        name: _compare(observed[column], replicated[:, column], verdicts, threshold)
+        name: _compare(
+            observed[:, column],
+            replicated[:, column],
+            [v.format(model.noun) for v in verdicts],
+            threshold,
+        )
         for column, (name, verdicts) in enumerate(_VERDICTS.items())
     }
     if np.ptp(n_obs) == 0:
         lines["trend with N"] = (np.nan, np.nan, np.nan, False, "not tested: every N is the same")
     uneven = bool(uniformity.pvalue < threshold)
-    verdict = "the shape differs from a Beta's" if uneven else "consistent"
+    verdict = f"the shape differs from that of {model.noun}" if uneven else "consistent"
     lines["uniform PIT"] = (uniformity.statistic, np.nan, uniformity.pvalue, uneven, verdict)
     columns = ["observed", "expected", "p_value", "flagged", "verdict"]
     table = pd.DataFrame.from_dict(lines, orient="index", columns=columns).rename_axis("check")
@@ -144,45 +156,43 @@ def _statistics(n_on: Array, n_obs: Array, size_rank: Array) -> Array:
 
 
 def _compare(
-    observed: float, replicated: Array, verdicts: tuple[str, str], threshold: float
+    observed: Array, replicated: Array, verdicts: list[str], threshold: float
 ) -> tuple[float, float, float, bool, str]:
     lower, higher = np.sum(replicated <= observed + 1e-12), np.sum(replicated >= observed - 1e-12)
     p_value = min(1.0, 2 * (1 + min(lower, higher)) / (1 + len(replicated)))
     flagged = bool(p_value < threshold)
     verdict = verdicts[int(higher < lower)] if flagged else "consistent"
-    return observed, float(np.median(replicated)), p_value, flagged, verdict
+    return float(np.median(observed)), float(np.median(replicated)), p_value, flagged, verdict
 
 
-def _leave_one_out(fit: Fit, n_on: Array, n_obs: Array) -> tuple[Array, Array]:
-    """P(fewer on) and P(as many on) for each source, predicted from all the others."""
-    belief = fit.belief
-    nodes = belief.prior
-    examples, inverse = distinct_rows(belief.on, belief.off)
-    on, off = n_on[examples].astype(float), (n_obs - n_on)[examples].astype(float)
-    below, equal = np.zeros(len(on)), np.zeros(len(on))
-    for rows in batches(len(on), nodes.n_components):
-        # Dividing out a source's own likelihood takes it back out of the fit.
-        own = nodes.log_evidence(belief.on[examples[rows]], belief.off[examples[rows]])
-        weight = special.softmax(np.log(nodes.weight) - own, axis=1)
-        chance = np.exp(
-            nodes.log_evidence(on[rows], off[rows]) + log_choose(on[rows], off[rows])[:, None]
-        )
-        equal[rows] = np.sum(weight * chance, axis=1)
-        for row, others in enumerate(weight, rows.start):
-            below[row] = _chance_below(Mixture(nodes.a, nodes.b, others[None]), on[row], off[row])
-    return below[inverse], equal[inverse]
+def _leave_one_out(fit: Fit, n_on: Array, n_obs: Array) -> tuple[Array, Array, Array]:
+    """For each term of each source's evidence, predicted from all the other sources: P(fewer on),
+    P(as many on), and the term's own probability."""
+    examples, inverse = fit.belief.distinct
+    found = np.zeros((3, len(examples), fit.evidence.n_terms))
+    for rows in batches(len(examples), fit.belief.cells_per_source):
+        chosen = examples[rows]
+        others = fit.belief.priors.take(chosen).components()
+        on = n_on[chosen].astype(float)
+        off = n_obs[chosen, None] - on
+        chances = others.log_joint(Evidence(on, off, log_choose(on, off)))
+        found[1, rows] = np.exp(chances).sum(axis=1)
+        joint = others.log_joint(fit.evidence.take(chosen))
+        found[2, rows] = special.softmax(joint, axis=(1, 2)).sum(axis=1)
+        priors = others.mixture()
+        for at, total in enumerate(n_obs[chosen]):
+            found[0, rows.start + at] = _chance_below(priors.rows(np.array([at])), on[at], total)
+    below, equal, share = found[:, inverse]
+    return below, equal, share
 
 
-def _chance_below(prior: Mixture, on: float, off: float) -> float:
-    total = int(on + off)
-    if on == 0:
-        return 0.0
-    if on <= min(off, _MOST_SUMMED_COUNTS):
-        return float(count_pmf(prior, total, int(on) - 1).sum())
-    if off <= _MOST_SUMMED_COUNTS:
-        return 1 - float(count_pmf(prior.mirrored(), total, int(off)).sum())
+def _chance_below(prior: Mixture, on: Array, total: int) -> Array:
+    counts = on.astype(int)
+    most_on, most_off = counts.max(), total - counts.min()
+    if most_on <= min(most_off, _MOST_SUMMED_COUNTS):
+        return np.append(0, np.cumsum(count_pmf(prior, total, max(most_on - 1, 0))))[counts]
+    if most_off <= _MOST_SUMMED_COUNTS:
+        return 1 - np.cumsum(count_pmf(prior.mirrored(), total, most_off))[total - counts]
     # With this many counts, a Beta of the same mean and variance stands in for the beta-binomial.
     scale = (total - 1) / (total + prior.a + prior.b)
-    return float(
-        prior.average(beta_cdf(prior.a * scale, prior.b * scale, np.array((on - 0.5) / total)))[0]
-    )
+    return prior.average(beta_cdf(prior.a * scale, prior.b * scale, (on[:, None] - 0.5) / total))

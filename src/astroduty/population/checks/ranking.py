@@ -7,19 +7,21 @@ import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches
+from astroduty.population.checks.replicates import draw_explanations
 from astroduty.population.fit import Fit
+from astroduty.population.shapes.model import subset
 
 _MOST_CELLS = 50_000_000
 
 
 def joint_draws(fit: Fit, draws: int, rng: np.random.Generator) -> Iterator[Array]:
-    """Batches of shape (draws, sources). Within a draw, all sources share one (a, b)."""
-    on, off = fit.counts.effective()
+    """Batches of shape (draws, sources). Within a draw, all sources share one class."""
     picked = fit.draws.pick(draws, rng)
     if fit.method == "paper":
         picked = {"a": np.full(draws, fit.prior.a), "b": np.full(draws, fit.prior.b)}
-    for rows in batches(draws, len(on)):
-        yield rng.beta(picked["a"][rows, None] + on, picked["b"][rows, None] + off)
+    for rows in batches(draws, fit.n_sources, cells=100_000 if fit.belief.settled else 2_000_000):
+        a, b, on, off = draw_explanations(fit.model, subset(picked, rows), fit.evidence, rng)
+        yield rng.beta(a + on, b + off)
 
 
 def ranks(fit: Fit, level: float, rng: np.random.Generator) -> pd.DataFrame:

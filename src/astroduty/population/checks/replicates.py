@@ -5,15 +5,16 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
+from astroduty.common.batches import batches, map_batches
 from astroduty.common.errors import FitError
 from astroduty.common.messages import notice
+from astroduty.observations.evidence import Evidence
+from astroduty.population.distribution import describe_draws
 from astroduty.population.fit import Fit
-from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.inference.draws import dataset
-from astroduty.population.inference.likelihood import Likelihood
-from astroduty.population.inference.quadrature import integrate
-from astroduty.population.inference.surface import Surface
-from astroduty.source.beta import log_choose, log_evidence
+from astroduty.population.shapes.model import ClassModel, Parameters, n_draws
+from astroduty.source.beta import log_choose
+from astroduty.source.priors.components import FLAT, log_marginals
 
 
 def whole_counts(on: Array, off: Array) -> tuple[Array, Array]:
@@ -24,30 +25,62 @@ def whole_counts(on: Array, off: Array) -> tuple[Array, Array]:
     return n_on.astype(np.int64), n_obs.astype(np.int64)
 
 
-def replicate(a: Array, b: Array, n_obs: Array, rng: np.random.Generator) -> Array:
-    """Counts of shape (*a.shape, sources)."""
-    return rng.binomial(n_obs, rng.beta(a[..., None], b[..., None], (*a.shape, len(n_obs))))
+def replicate(
+    model: ClassModel, parameters: Parameters, n_obs: Array, rng: np.random.Generator
+) -> Array:
+    """Counts of shape (draws, sources)."""
+    return rng.binomial(n_obs, model.priors(parameters).draw(len(n_obs), rng))
 
 
-def hyperprior_surface(hyperprior: Hyperprior) -> Surface:
-    return integrate(Likelihood.of(np.zeros(0), np.zeros(0)), hyperprior)[0]
+def draw_explanations(
+    model: ClassModel, parameters: Parameters, evidence: Evidence, rng: np.random.Generator
+) -> list[Array]:
+    """Given its evidence, each source's a, b, on and off, as arrays of (draws, sources)."""
+    pieces = [
+        model.take(rows).priors(parameters).explain(evidence.take(rows), rng)
+        for rows in batches(len(evidence), n_draws(parameters) * evidence.n_terms)
+    ]
+    return [np.concatenate(column).T for column in zip(*pieces, strict=True)]
 
 
-def pointwise_log_likelihood(a: Array, b: Array, on: Array, off: Array) -> Array:
-    return log_choose(on, off) + log_evidence(a[..., None], b[..., None], on, off)
+def log_scale(evidence: Evidence) -> Array:
+    """What turns a log marginal into the log probability of a count.
+
+    An uncertain count has no such scale of its own. It gets the one on which a flat prior scores
+    as it does for a known count; differences between models do not depend on it.
+    """
+    if evidence.n_terms == 1:
+        return log_choose(*evidence.typical()) - evidence.log_weight[:, 0]
+    return -np.log1p(evidence.total) - log_marginals(FLAT, evidence)
+
+
+def pointwise_log_likelihood(
+    model: ClassModel, parameters: Parameters, evidence: Evidence
+) -> Array:
+    """Of shape (draws, sources)."""
+
+    def work(rows: slice) -> Array:
+        return model.take(rows).priors(parameters).log_marginals(evidence.take(rows))
+
+    found = map_batches(work, len(evidence), n_draws(parameters) * evidence.n_terms)
+    return found.T + log_scale(evidence)
 
 
 def predictive_groups(fit: Fit, draws: int, rng: np.random.Generator) -> dict[str, Any]:
-    names, (on, off) = fit.counts.names, fit.counts.effective()
-    n_on, n_obs = whole_counts(on, off)
-    available = fit.draws.parameters["a"].shape[1]
+    names, model, evidence = fit.counts.names, fit.model, fit.evidence
+    n_on, n_obs = whole_counts(*evidence.typical())
+    chains, available = fit.draws.parameters["a"].shape
     kept = np.linspace(0, available - 1, min(draws, available)).astype(int)
     posterior = {name: values[:, kept] for name, values in fit.draws.parameters.items()}
-    a, b = posterior["a"], posterior["b"]
+    flat = {name: values.reshape(-1, *values.shape[2:]) for name, values in posterior.items()}
+
+    def per_source(values: Array, chains: int) -> Any:
+        return dataset({"n_on": values.reshape(chains, -1, len(names))}, names)
+
     groups = {
-        "posterior": dataset(posterior),
-        "posterior_predictive": dataset({"n_on": replicate(a, b, n_obs, rng)}, names),
-        "log_likelihood": dataset({"n_on": pointwise_log_likelihood(a, b, on, off)}, names),
+        "posterior": dataset(posterior, axes=model.axes),
+        "posterior_predictive": per_source(replicate(model, flat, n_obs, rng), chains),
+        "log_likelihood": per_source(pointwise_log_likelihood(model, flat, evidence), chains),
         "observed_data": dataset({"n_on": n_on}, names),
         "constant_data": dataset({"n_obs": n_obs}, names),
     }
@@ -55,9 +88,11 @@ def predictive_groups(fit: Fit, draws: int, rng: np.random.Generator) -> dict[st
         notice("There are no prior groups: this fit has no hyperprior to draw from.")
         return groups
     try:
-        prior = hyperprior_surface(fit.hyperprior).draw((1, a.size), rng)
+        prior = describe_draws(model, model.draw_prior(n_draws(flat), fit.hyperprior, rng))
     except FitError:
         notice("There are no prior groups: the hyperprior is improper.")
         return groups
-    counts = replicate(prior["a"], prior["b"], n_obs, rng)
-    return groups | {"prior": dataset(prior), "prior_predictive": dataset({"n_on": counts}, names)}
+    return groups | {
+        "prior": dataset({name: values[None] for name, values in prior.items()}, axes=model.axes),
+        "prior_predictive": per_source(replicate(model, prior, n_obs, rng), 1),
+    }

@@ -17,6 +17,7 @@ from astroduty.population.inference.quadrature import GRID_TOLERANCE
 PROBABILITIES = np.array([0.05, 0.15865, 0.5, 0.84135, 0.95])
 
 _LEAST_ESS = 400
+_LEAST_IMPORTANCE_ESS = 50
 _LEAST_BFMI = 0.3
 _FALSE_MISMATCH_RATE = 1e-4  # Nominal; the MCSE is itself noisy, so the real rate is higher.
 
@@ -36,6 +37,9 @@ class Checks:
         The largest gap between the draws and the closed form, in units of its MCSE.
     grid_error : float
         How far the quadrature moves on a grid half as fine, in half-widths of the 68 % interval.
+    importance_ess : float
+        For a model with no quadrature, the effective size of the importance sample that stands
+        in for the closed form.
     variables : pandas.DataFrame
         The diagnostics of each variable, with its sampled and closed-form median.
     """
@@ -49,6 +53,7 @@ class Checks:
     divergences: int = 0
     closed_form_z_max: float | None = None
     grid_error: float | None = None
+    importance_ess: float | None = None
     variables: pd.DataFrame = field(default_factory=pd.DataFrame)
 
     @property
@@ -67,7 +72,10 @@ class Checks:
 def checks_to_dict(checks: Checks) -> dict[str, Any]:
     table = checks.variables.astype(object).where(checks.variables.notna(), None)
     figures = {"failures": list(checks.failures), "variables": table.to_dict("records")}
-    return {"passed": checks.passed, **asdict(checks), **figures}
+    document = {"passed": checks.passed, **asdict(checks), **figures}
+    if checks.importance_ess is None:  # A fit of one Beta stays in format 1.
+        del document["importance_ess"]
+    return document
 
 
 def checks_from_dict(stored: Mapping[str, Any]) -> Checks:
@@ -90,9 +98,10 @@ def diagnose(
     exact: Mapping[str, Array],
     statistics: Mapping[str, Array],
     grid_error: float | None = None,
+    importance_ess: float | None = None,
 ) -> Checks:
     """`draws` have shape (chains, draws); `exact` holds their quantiles at PROBABILITIES."""
-    table = _diagnostics_table(draws, exact)
+    table = _diagnostics_table(draws, exact, importance_ess or np.inf)
     worst: dict[str, Any] = {
         "r_hat_max": table["r_hat"].max(skipna=False),
         "ess_bulk_min": table["ess_bulk"].min(skipna=False),
@@ -106,17 +115,18 @@ def diagnose(
     r_hat_limit = 1.01 if len(table) <= 2 else 1.02
     z_limit = -special.ndtri(_FALSE_MISMATCH_RATE / (2 * len(table) * len(PROBABILITIES)))
     ess = np.minimum(worst["ess_bulk_min"], worst["ess_tail_min"])
-    longer = "Take more draws (--draws), or use --method exact, which needs no sampler."
+    other = "--method exact" if importance_ess is None else "a simpler model"
+    longer = f"Take more draws (--draws), or use {other}."
     failed = {  # Written so that NaN fails.
         f"R-hat is {worst['r_hat_max']:.3f}, above {r_hat_limit}: the chains disagree. {longer}": (
             not worst["r_hat_max"] <= r_hat_limit
         ),
         f"The effective sample size is {ess:.0f}, below {_LEAST_ESS}. {longer}": not ess
         >= _LEAST_ESS,
-        f"BFMI is {worst['bfmi_min']:.2f}, below {_LEAST_BFMI}. Use --method exact.": (
+        f"BFMI is {worst['bfmi_min']:.2f}, below {_LEAST_BFMI}. Use {other}.": (
             not worst["bfmi_min"] >= _LEAST_BFMI
         ),
-        f"{divergences} transitions diverged. Raise --target-accept, or use --method exact.": (
+        f"{divergences} transitions diverged. Raise --target-accept, or use {other}.": (
             divergences > 0
         ),
         f"The draws are {worst['closed_form_z_max']:.1f} MCSE from the closed form (limit "
@@ -124,18 +134,24 @@ def diagnose(
             not worst["closed_form_z_max"] <= z_limit
         ),
     }
+    if importance_ess is not None:
+        text = f"The importance sample is worth {importance_ess:.0f} draws, too few to check on."
+        failed[f"{text} {longer}"] = not importance_ess >= _LEAST_IMPORTANCE_ESS
     failures = tuple(text for text, is_failure in failed.items() if is_failure)
     figures = {name: float(value) if np.isfinite(value) else None for name, value in worst.items()}
     return Checks(
         failures=failures + (() if grid_error is None else grid_failures(grid_error)),
         divergences=divergences,
         grid_error=grid_error,
+        importance_ess=importance_ess,
         variables=table,
         **figures,
     )
 
 
-def _diagnostics_table(draws: Mapping[str, Array], exact: Mapping[str, Array]) -> pd.DataFrame:
+def _diagnostics_table(
+    draws: Mapping[str, Array], exact: Mapping[str, Array], exact_ess: float
+) -> pd.DataFrame:
     az = compat.arviz()
     values = np.stack(list(draws.values()), axis=-1)
     quantiles = np.array([exact[name] for name in draws])
@@ -149,7 +165,9 @@ def _diagnostics_table(draws: Mapping[str, Array], exact: Mapping[str, Array]) -
         # The share of draws below an exact quantile is a mean with a known variance.
         share = is_below.mean(axis=(0, 1)).reshape(quantiles.shape)
         ess = measure(az.ess, is_below, method="mean").reshape(quantiles.shape)
-        z = np.abs(share - PROBABILITIES) / np.sqrt(PROBABILITIES * (1 - PROBABILITIES) / ess)
+        # Importance weights are largest in the tails, so there the sample is worth less.
+        variance = PROBABILITIES * (1 - PROBABILITIES) * (1 / ess + 2 / exact_ess)
+        z = np.abs(share - PROBABILITIES) / np.sqrt(variance)
         columns = {
             "variable": list(draws),
             "sampled_median": np.median(values, axis=(0, 1)),

@@ -25,10 +25,13 @@ _IMPROPER = (
 )
 
 
-def class_variables(hyperprior: Hyperprior, start: float) -> tuple[Any, Any]:
-    """Add ``logit_mean`` and ``log_concentration`` to the model. Chains start at (`start`, 0)."""
+def class_variables(hyperprior: Hyperprior, start: float, prefix: str) -> tuple[Any, Any]:
+    """Add ``logit_mean`` and ``log_concentration`` to the model, with their names after `prefix`.
+
+    Chains start at (`start`, 0).
+    """
     if hyperprior.log_density is not None:
-        return _joint_variables(hyperprior, start)
+        return _joint_variables(hyperprior, start, prefix)
 
     def draw_log_concentration(size: Any) -> Any:
         logit_spread = _draw_logit_beta(*hyperprior.spread, size)
@@ -46,13 +49,13 @@ def class_variables(hyperprior: Hyperprior, start: float) -> tuple[Any, Any]:
     zero = pt.constant(0, dtype="float64")
     return (
         _variable(
-            "logit_mean",
+            f"{prefix}logit_mean",
             start,
             lambda size: _draw_logit_beta(*hyperprior.mean, size),
             lambda value: log_density(value, zero) - mean_norm,
         ),
         _variable(
-            "log_concentration",
+            f"{prefix}log_concentration",
             0.0,
             draw_log_concentration,
             lambda value: log_density(zero, value) - size_norm,
@@ -60,7 +63,7 @@ def class_variables(hyperprior: Hyperprior, start: float) -> tuple[Any, Any]:
     )
 
 
-def _joint_variables(hyperprior: Hyperprior, start: float) -> tuple[Any, Any]:
+def _joint_variables(hyperprior: Hyperprior, start: float, prefix: str) -> tuple[Any, Any]:
     (means, mean_widths), (sizes, size_widths) = _grid(801), _grid(1201)
 
     def over_means(log_concentration: Any) -> Any:
@@ -80,13 +83,13 @@ def _joint_variables(hyperprior: Hyperprior, start: float) -> tuple[Any, Any]:
         table = log_hyperprior(hyperprior, means, sizes[:, None], np) + np.log(mean_widths)
         over_sizes = special.logsumexp(table, axis=1) + np.log(size_widths)
     log_concentration = _variable(
-        "log_concentration",
+        f"{prefix}log_concentration",
         0.0,
         lambda size: _draw_on_grid(sizes, size_widths, pt.constant(over_sizes), size),
         marginal,
     )
     logit_mean = _variable(
-        "logit_mean",
+        f"{prefix}logit_mean",
         start,
         lambda given, size: _draw_on_grid(means, mean_widths, over_means(given), size),
         conditional,

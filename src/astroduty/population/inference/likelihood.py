@@ -7,6 +7,8 @@ weights, however many sources there are.
 """
 
 from dataclasses import dataclass
+from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 import pandas as pd
@@ -14,11 +16,14 @@ from numpy.polynomial import chebyshev
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.source.beta import log_rising
+from astroduty.common.batches import map_batches
+from astroduty.observations.evidence import Evidence
+from astroduty.source.beta import log_choose, log_evidence, log_rising
 
 # R is so smooth in log c that these reproduce each sum to rounding error, for every x.
 _PANEL_WIDTH = 2.0
 _PANEL_NODES = 17
+_LOWEST_LOG = -600.0
 
 
 @dataclass(frozen=True)
@@ -81,6 +86,74 @@ class Likelihood:
         """The best log-likelihood if all sources share one duty cycle."""
         sums = np.array([self.sum_on, self.sum_off])
         return float(special.xlogy(sums, sums / sums.sum()).sum())
+
+
+class UncertainLikelihood:
+    """The same for uncertain counts: each source adds the log of a sum of beta-binomials."""
+
+    def __init__(self, evidence: Evidence) -> None:
+        from scipy import sparse
+
+        self._on, self._off, self._cell = evidence.cells
+        self._log_choose = log_choose(self._on, self._off)
+        self._weight = evidence.shares
+        owner = np.indices(self._cell.shape)[0]
+        self._sums: Any = sparse.csr_array(
+            (self._weight.ravel(), (owner.ravel(), self._cell.ravel())), (len(owner), len(self._on))
+        )
+        if 20 * self._sums.nnz > len(owner) * len(self._on):
+            self._sums = self._sums.toarray()
+        on, off = evidence.typical()
+        self.pooled_logit = float(np.log((on.sum() + 1) / (off.sum() + 1)))
+
+    def __call__(self, logit_mean: Array, log_concentration: Array) -> Array:
+        a, b = shape_parameters(logit_mean, log_concentration)
+        flat_a, flat_b = a.ravel(), b.ravel()
+
+        def work(points: slice) -> Array:
+            cells = log_evidence(
+                flat_a[points], flat_b[points], self._on[:, None], self._off[:, None]
+            )
+            cells += self._log_choose[:, None]
+            chance = self._sums @ np.exp(np.maximum(cells, _LOWEST_LOG))
+            # Far from the data the sum underflows, and the search for the peak needs its slope.
+            source, point = np.nonzero(chance < np.exp(_LOWEST_LOG + 40))
+            found = np.log(chance)
+            if len(source):
+                terms = cells[self._cell[source], point[:, None]]
+                found[source, point] = special.logsumexp(terms, axis=1, b=self._weight[source])
+            return found.sum(axis=0)
+
+        return map_batches(work, a.size, len(self._on) + len(self._cell)).reshape(a.shape)
+
+    @property
+    def binomial_maximum(self) -> float:
+        """The best log-likelihood if all sources share one duty cycle."""
+        low, high = -30.0, 30.0
+        for _ in range(5):
+            logit = np.linspace(low, high, 41)
+            values = self(logit, np.full_like(logit, 70.0))
+            low, high = logit[np.clip(values.argmax() + np.array([-1, 1]), 0, 40)]
+        return float(values.max())
+
+    def arrays(self) -> dict[str, Array]:
+        counts = {"on": self._on, "off": self._off, "log_choose": self._log_choose}
+        return counts | {"cell": self._cell, "weight": self._weight}
+
+
+ClassLikelihood = Likelihood | UncertainLikelihood
+
+
+# A fit asks several times, and a million sources take a while to condense.
+_condensed: WeakKeyDictionary[Evidence, ClassLikelihood] = WeakKeyDictionary()
+
+
+def class_likelihood(evidence: Evidence) -> ClassLikelihood:
+    if evidence not in _condensed:
+        is_known = evidence.n_terms == 1
+        made = Likelihood.of(*evidence.typical()) if is_known else UncertainLikelihood(evidence)
+        _condensed[evidence] = made
+    return _condensed[evidence]
 
 
 def shape_parameters(logit_mean: Array, log_concentration: Array) -> tuple[Array, Array]:

@@ -12,7 +12,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
 from astroduty.population.hyperprior import Hyperprior, log_hyperprior
-from astroduty.population.inference.likelihood import Likelihood
+from astroduty.population.inference.likelihood import ClassLikelihood, Likelihood
 from astroduty.population.inference.surface import MEAN_SCORES, SIZE_SCORES, Surface
 
 GRID_TOLERANCE = 0.01  # In half-widths of the 68 % interval.
@@ -26,7 +26,7 @@ _OVERSAMPLING = 16
 RowFunction = Callable[[Array], Array]
 
 
-def integrate(likelihood: Likelihood, hyperprior: Hyperprior) -> tuple[Surface, float]:
+def integrate(likelihood: ClassLikelihood, hyperprior: Hyperprior) -> tuple[Surface, float]:
     """The posterior, and how far its quantiles move when every second grid point is left out."""
 
     def along_mean(log_size: Array) -> RowFunction:
@@ -66,6 +66,10 @@ def integrate(likelihood: Likelihood, hyperprior: Hyperprior) -> tuple[Surface, 
         if error < GRID_TOLERANCE:
             break
     return surface, error
+
+
+def hyperprior_surface(hyperprior: Hyperprior) -> Surface:
+    return integrate(Likelihood.of(np.zeros(0), np.zeros(0)), hyperprior)[0]
 
 
 def _climb(log_density: RowFunction, start: Array, width: Array) -> tuple[Array, Array, Array]:

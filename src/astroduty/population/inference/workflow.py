@@ -11,8 +11,8 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.population.hyperprior import Hyperprior, log_hyperprior
 from astroduty.population.inference.compat import quiet_libraries
+from astroduty.population.inference.graphs import log_rising
 from astroduty.population.inference.hyperprior_variables import class_variables
-from astroduty.population.inference.pymc_models import log_rising
 from astroduty.source.mixture import Mixture
 
 with quiet_libraries():
@@ -45,10 +45,41 @@ def single_source_model(on: Array, off: Array, prior: Mixture) -> Any:
     return model
 
 
-def _class_parameters(hyperprior: Hyperprior, on: Array, off: Array) -> tuple[Any, Any]:
+def shaped_model(on: Array, off: Array, names: Array, hyperprior: Hyperprior, shape: Any) -> Any:
+    """The marginal model of any ``ClassModel``, with the Beta of the class's mean and variance."""
+    with pm.Model(coords={"source": names, **dict(shape.axes.values())}, model=None) as model:
+        variables = {
+            name: _double(pm.Normal(name, 0, width, dims=shape.axes[name][0]))
+            for name, (_, width) in shape.normals.items()
+        }
+        if shape.centre:
+            prefix = shape.centre[0].removesuffix("logit_mean")
+            variables |= zip(shape.centre, _centre(hyperprior, on, off, prefix), strict=True)
+        for name, values in shape.derived(variables).items():
+            pm.Deterministic(name, values, dims=shape.axes[name][0])
+        a, b, weight = shape.symbolic_priors(variables)
+
+        def average(values: Any) -> Any:
+            return pt.mean(pt.sum(weight * values, axis=1))
+
+        mean = pm.Deterministic("mean", average(a / (a + b)))
+        mixed = average(a / (a + b) * b / (a + b + 1))  # E[x (1 - x)]
+        concentration = pm.Deterministic("concentration", mixed / (mean * (1 - mean) - mixed))
+        pm.Deterministic("a", concentration * mean)
+        pm.Deterministic("b", concentration * (1 - mean))
+        observe_beta_binomial(on, off, a, b, weight)
+    return model
+
+
+def _centre(hyperprior: Hyperprior, on: Array, off: Array, prefix: str) -> tuple[Any, Any]:
     start = float(np.log((on.sum() + 1) / (off.sum() + 1)))
-    logit_mean, log_concentration = map(_double, class_variables(hyperprior, start))
+    logit_mean, log_concentration = map(_double, class_variables(hyperprior, start, prefix))
     pm.Deterministic("hyperprior", log_hyperprior(hyperprior, logit_mean, log_concentration, pt))
+    return logit_mean, log_concentration
+
+
+def _class_parameters(hyperprior: Hyperprior, on: Array, off: Array) -> tuple[Any, Any]:
+    logit_mean, log_concentration = _centre(hyperprior, on, off, "")
     mean = pm.Deterministic("mean", pt.sigmoid(logit_mean))
     concentration = pm.Deterministic("concentration", pt.exp(log_concentration))
     # Both come from `mean`, not from its logit, so that pm.do on it reaches them.

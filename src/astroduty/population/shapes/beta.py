@@ -1,0 +1,77 @@
+"""One Beta for the whole class: the paper's model, and the default."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Self
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.observations.evidence import Evidence
+from astroduty.population.hyperprior import Hyperprior
+from astroduty.population.inference.likelihood import (
+    UncertainLikelihood,
+    class_likelihood,
+    class_parameters,
+)
+from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.surface import Surface
+from astroduty.population.shapes.model import ClassModel, DrawnPriors, Parameters
+
+
+@dataclass(frozen=True)
+class OneBeta(ClassModel):
+    name = "beta"
+    noun = "a Beta"
+    centre = ("logit_mean", "log_concentration")
+
+    def priors(self, parameters: Parameters) -> DrawnPriors:
+        return DrawnPriors(
+            parameters["a"][None, None], parameters["b"][None, None], np.ones((1,) * 3)
+        )
+
+    def derived(self, parameters: Parameters) -> dict[str, Array]:
+        return class_parameters(parameters["logit_mean"], parameters["log_concentration"])
+
+    def closed_form(self, evidence: Evidence, hyperprior: Hyperprior) -> tuple[Surface, float]:
+        return integrate(class_likelihood(evidence), hyperprior)
+
+    def likelihood_data(self, evidence: Evidence) -> dict[str, Array]:
+        likelihood = class_likelihood(evidence)
+        if isinstance(likelihood, UncertainLikelihood):
+            return likelihood.arrays()
+        sums = {"on": likelihood.on, "off": likelihood.off, "total": likelihood.total}
+        # A term of weight 0 keeps every array non-empty.
+        return {f"{name}_counts": np.append(part.counts, 1.0) for name, part in sums.items()} | {
+            f"{name}_weights": np.append(part.weights, 0.0) for name, part in sums.items()
+        }
+
+    def log_likelihood(self, variables: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
+        from astroduty.population.inference.graphs import log_evidence, log_rising, pt
+
+        a, b, concentration = self._symbols(variables)
+        if "cell" in data:
+            chance = pt.exp(log_evidence(a, b, data["on"], data["off"]) + data["log_choose"])
+            return pt.sum(pt.log(pt.sum(data["weight"] * chance[data["cell"]], axis=1) + 1e-300))
+
+        def total(name: str, x: Any) -> Any:
+            return pt.sum(data[f"{name}_weights"] * log_rising(x, data[f"{name}_counts"]))
+
+        return total("on", a) + total("off", b) - total("total", concentration)
+
+    def symbolic_priors(self, variables: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        a, b, _ = self._symbols(variables)
+        return a[None, None], b[None, None], np.ones((1, 1))
+
+    def _symbols(self, variables: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        from astroduty.population.inference.graphs import pt
+
+        logit_mean, size = variables["logit_mean"], pt.exp(variables["log_concentration"])
+        return size * pt.sigmoid(logit_mean), size * pt.sigmoid(-logit_mean), size
+
+    def to_document(self) -> dict[str, Any]:
+        return {}
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        return cls()

@@ -1,0 +1,129 @@
+"""A Beta per source, with its logit mean and log concentration linear in the covariates."""
+
+from collections.abc import Mapping
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from astroduty.common.arguments import Array
+from astroduty.common.batches import distinct_rows
+from astroduty.observations.evidence import Evidence
+from astroduty.population.shapes.model import ClassModel, DrawnPriors, Parameters
+from astroduty.source.beta import log_choose
+from astroduty.source.priors.covariates import Covariate, covariate_from_document
+from astroduty.source.priors.trend import LOG_CONCENTRATION_RANGE, LOGIT_MEAN_RANGE, Trend
+
+# The normal priors' widths, per standard deviation of a number or between two levels.
+EFFECT_SPREADS = {"mean_effect": 2.5, "concentration_effect": 1.0}
+
+_CENTRE = ("centre_logit_mean", "centre_log_concentration")
+
+
+@dataclass(frozen=True, eq=False)
+class BetaRegression(ClassModel):
+    name = "covariates"
+    noun = "the trend"
+    centre = _CENTRE
+
+    covariates: tuple[Covariate, ...]
+    features: Array  # Standardised: (sources, terms).
+
+    @property
+    def normals(self) -> dict[str, tuple[int, float]]:
+        return {name: (self.features.shape[1], width) for name, width in EFFECT_SPREADS.items()}
+
+    @property
+    def axes(self) -> dict[str, tuple[str, list[Any]]]:
+        terms = [term for covariate in self.covariates for term in covariate.terms]
+        return dict.fromkeys(
+            (*EFFECT_SPREADS, "mean_slope", "concentration_slope"), ("term", terms)
+        )
+
+    @cached_property
+    def columns(self) -> tuple[Array, ...]:
+        return tuple(self.features.T)
+
+    def take(self, rows: Array | slice) -> Self:
+        return replace(self, features=self.features[rows])
+
+    def trend(self, parameters: Parameters) -> Trend:
+        lines = (
+            np.column_stack([parameters[centre], parameters[effect]])
+            for centre, effect in zip(_CENTRE, EFFECT_SPREADS, strict=True)
+        )
+        return Trend(self.covariates, *lines)
+
+    def priors(self, parameters: Parameters) -> DrawnPriors:
+        a, b = self.trend(parameters).betas(self.features)
+        return DrawnPriors(a[:, None], b[:, None], np.ones((1, 1, 1)))
+
+    def derived(self, parameters: Parameters) -> dict[str, Array]:
+        """The slopes in the covariates' own units."""
+        scales = [covariate.scale for covariate in self.covariates for _ in covariate.terms]
+        return {
+            name.replace("effect", "slope"): parameters[name] / np.array(scales)
+            for name in EFFECT_SPREADS
+        }
+
+    def likelihood_data(self, evidence: Evidence) -> dict[str, Array]:
+        examples, inverse = distinct_rows(*self.columns, *evidence.columns)
+        evidence = evidence.take(examples)
+        data = {
+            "features": np.ascontiguousarray(self.features[examples].T),
+            "repeats": np.bincount(inverse).astype(float),
+            "total": evidence.total,
+        }
+        if evidence.n_terms == 1:
+            return data | {"on": evidence.on[:, 0], "off": evidence.off[:, 0]}
+        owner, term = np.nonzero(evidence.shares > 1e-9)
+        on, off = evidence.on[owner, term], evidence.off[owner, term]
+        # Scaled so that each term is a beta-binomial's probability, times a share.
+        scale = np.log(evidence.shares[owner, term]) + log_choose(on, off)
+        return data | {"on": on, "off": off, "owner": owner, "scale": scale}
+
+    def log_likelihood(self, variables: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
+        from astroduty.population.inference.graphs import pt, quick_log_rising
+
+        a, b, size = _symbolic_betas(variables, data["features"])
+        shared = quick_log_rising(size, data["total"])
+        if "owner" not in data:
+            each = quick_log_rising(a, data["on"]) + quick_log_rising(b, data["off"]) - shared
+            return pt.sum(data["repeats"] * each)
+        owner = data["owner"]
+        terms = quick_log_rising(a[owner], data["on"]) + quick_log_rising(b[owner], data["off"])
+        chance = pt.inc_subtensor(
+            pt.zeros_like(a)[owner], pt.exp(terms - shared[owner] + data["scale"])
+        )
+        return pt.sum(data["repeats"] * pt.log(chance + 1e-300))
+
+    def symbolic_priors(self, variables: Mapping[str, Any]) -> tuple[Any, Any, Any]:
+        a, b, _ = _symbolic_betas(variables, self.features.T)
+        return a[:, None], b[:, None], np.ones((1, 1))
+
+    def to_document(self) -> dict[str, Any]:
+        return {
+            "covariates": list(map(asdict, self.covariates)),
+            "features": self.features.tolist(),
+        }
+
+    @classmethod
+    def from_document(cls, document: Mapping[str, Any]) -> Self:
+        covariates = tuple(map(covariate_from_document, document["covariates"]))
+        return cls(covariates, np.array(document["features"], float))
+
+
+def _symbolic_betas(variables: Mapping[str, Any], features: Any) -> tuple[Any, Any, Any]:
+    """a, b and their sum, from features of shape (terms, sources)."""
+    from astroduty.population.inference.graphs import pt
+
+    logit_mean, log_size = (
+        pt.clip(variables[centre] + pt.sum(variables[effect][:, None] * features, axis=0), *limits)
+        for centre, effect, limits in zip(
+            _CENTRE, EFFECT_SPREADS, (LOGIT_MEAN_RANGE, LOG_CONCENTRATION_RANGE), strict=True
+        )
+    )
+    size, odds = pt.exp(log_size), pt.exp(logit_mean)
+    b = size / (1 + odds)
+    return b * odds, b, size

@@ -1,0 +1,1 @@
+"""What is believed of each source before its own data: shared, by covariates, or robust."""

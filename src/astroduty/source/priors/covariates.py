@@ -1,0 +1,221 @@
+"""Covariates: from the columns of a table of sources to standardised numbers."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import FitError, InputError
+from astroduty.common.messages import plural, some, warn
+
+_LOG = "log10:"
+_BLANKS = ("", "nan", "na", "n/a", "none", "null", "-", "--", "---", "...", "…", "–", "—", "?")
+_PLACEHOLDERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
+_MOST_LEVELS = 20
+_LEAST_OWN_SHARE = 1e-4  # Of a term's variance that the earlier terms do not explain.
+_NOTABLE_OWN_SHARE = 0.05
+_FAR_OUT = 6.0  # Standard deviations.
+
+
+@dataclass(frozen=True)
+class Covariate:
+    """One covariate as it was in a fit. A category has a term per level but the first."""
+
+    name: str  # As the user gave it, with any log10:.
+    centres: tuple[float, ...]  # One per term.
+    scale: float = 1.0
+    span: tuple[float, ...] = ()  # Of a number: the lowest and the highest value fitted.
+    levels: tuple[str, ...] = ()  # Of a category, the commonest first.
+
+    @property
+    def terms(self) -> list[str]:
+        return [f"{self.name}={level}" for level in self.levels[1:]] if self.levels else [self.name]
+
+    def standardise(self, values: Array) -> Array:
+        """Numbers (after any logarithm), or the positions of levels, as (sources, terms)."""
+        raw = values[:, None] == np.arange(1, len(self.levels)) if self.levels else values[:, None]
+        return (raw - np.array(self.centres)) / self.scale
+
+    def restore(self, features: Array) -> Array:
+        """Undo `standardise`."""
+        raw = features * self.scale + self.centres
+        return raw.round() @ np.arange(1, len(self.levels)) if self.levels else raw[:, 0]
+
+
+def column_of(name: str) -> str:
+    return name[len(_LOG) :].strip() if name.casefold().startswith(_LOG) else name
+
+
+def find_values(table: pd.DataFrame, name: str) -> pd.Series:
+    """A covariate's column, indexed by source, with NaN for every kind of blank."""
+    wanted = column_of(name)
+    spellings = [wanted, f"input_{wanted}", *(["class"] * (wanted.casefold() == "class1"))]
+    folded = {str(column).strip().casefold(): column for column in table.columns[::-1]}
+    found = [s if s in table else folded.get(s.casefold()) for s in spellings]
+    column = next((column for column in found if column is not None), None)
+    if column is None:
+        raise InputError(
+            f"There is no column '{wanted}' for the covariate. The columns are: "
+            f"{some(table.columns, 20)}. --join FILE adds those of another table."
+        )
+    values = pd.Series(table[column].to_numpy(), table["source"].to_numpy())
+    if values.dtype.kind not in "iuf":
+        text = values.astype(object).where(values.notna(), "").astype(str).str.strip()
+        values = text.where(~text.str.casefold().isin(_BLANKS))
+    return values
+
+
+def lacking(table: pd.DataFrame, name: str) -> Array:
+    """Mark the sources that have no usable value of a covariate."""
+    values = find_values(table, name)
+    return (
+        np.isnan(_numbers(values, name)) if _is_numeric(values, name) else values.isna().to_numpy()
+    )
+
+
+def describe_covariates(table: pd.DataFrame, names: Sequence[str]) -> tuple[Covariate, ...]:
+    covariates = tuple(_describe(find_values(table, name), name) for name in names)
+    features = standardise(covariates, table)
+    terms = [term for covariate in covariates for term in covariate.terms]
+    if len(table) < 3 * (len(terms) + 1):
+        raise FitError(
+            f"{plural(len(table), 'source')} cannot measure {plural(len(terms), 'coefficient')} "
+            f"({some(terms)}). Use fewer covariates."
+        )
+    unit = features / np.linalg.norm(features, axis=0)
+    for position, own in enumerate(np.diag(np.linalg.qr(unit, mode="r")) ** 2):
+        term, earlier = terms[position], some(terms[:position], 5)
+        if own < _LEAST_OWN_SHARE:
+            raise FitError(
+                f"The covariates are collinear: {term} follows from {earlier}, so their effects "
+                "cannot be told apart. Leave one out."
+            )
+        if own < _NOTABLE_OWN_SHARE:
+            warn(
+                f"{term} is nearly collinear with {earlier} (R² = {1 - own:.3f}), so each "
+                "coefficient alone is poorly measured. Consider leaving one out."
+            )
+    return covariates
+
+
+def standardise(covariates: Sequence[Covariate], table: pd.DataFrame) -> Array:
+    """The sources' features, of shape (sources, terms)."""
+    return np.column_stack(
+        [c.standardise(_values(c, find_values(table, c.name))) for c in covariates]
+    )
+
+
+def _describe(values: pd.Series, name: str) -> Covariate:
+    if _is_numeric(values, name):
+        numbers = _numbers(values, name)
+        _refuse_gaps(values, np.isnan(numbers), name, fitting=True)
+        if np.ptp(numbers) <= 1e-12 * np.abs(numbers).max():
+            raise _constant(name, values)
+        centre, scale = float(numbers.mean()), float(numbers.std())
+        far = np.abs(numbers - centre) > _FAR_OUT * scale
+        if far.any() and len(np.unique(numbers)) > 2:
+            can_log = name == column_of(name) and numbers.min() > 0
+            remedy = f"Try --covariate {_LOG}{name}." if can_log else "Check their values."
+            warn(
+                f"{name} of {some(values.index[far])} lies far out, and may set the trend. {remedy}"
+            )
+        return Covariate(name, (centre,), scale, (float(numbers.min()), float(numbers.max())))
+    _refuse_gaps(values, values.isna().to_numpy(), name, fitting=True)
+    groups = values.groupby(values.str.casefold().to_numpy())
+    sizes = groups.size().sort_values(ascending=False, kind="stable")
+    if len(sizes) == 1:
+        raise _constant(name, values)
+    if len(sizes) > _MOST_LEVELS:
+        raise InputError(
+            f"The covariate {name} is text with {len(sizes):,} different values, such as "
+            f"{some(values.unique())}. A category may have at most {_MOST_LEVELS}."
+        )
+    shares = (sizes / len(values)).tolist()
+    return Covariate(name, tuple(shares[1:]), levels=tuple(groups.first()[sizes.index]))
+
+
+def _values(covariate: Covariate, values: pd.Series) -> Array:
+    name = covariate.name
+    if covariate.levels:
+        _refuse_gaps(values, values.isna().to_numpy(), name)
+        known = pd.Index([level.casefold() for level in covariate.levels])
+        positions = known.get_indexer(values.astype(str).str.casefold())
+        if (unknown := positions < 0).any():
+            raise InputError(
+                f"{some(values.index[unknown])}: {name} is {some(values[unknown].unique())}, but "
+                f"the prior was fitted to {some(covariate.levels, _MOST_LEVELS)}."
+            )
+        return positions
+    numbers = _numbers(values, name)
+    _refuse_gaps(values, np.isnan(numbers), name)
+    low, high = covariate.span
+    slack = 1e-6 * (high - low)
+    if (outside := (numbers < low - slack) | (numbers > high + slack)).any():
+        warn(
+            f"{some(values.index[outside])}: {name} is outside the fitted range, {low:.4g} to "
+            f"{high:.4g}, so the prior is extrapolated. Check the units, or add --robust."
+        )
+    return numbers
+
+
+def _parsed(values: pd.Series) -> Array:
+    if values.dtype.kind not in "iuf":
+        values = pd.to_numeric(values.astype(object).replace("−", "-", regex=True), errors="coerce")
+    return values.to_numpy(float, na_value=np.nan)
+
+
+def _is_numeric(values: pd.Series, name: str) -> bool:
+    """A stray word must not turn a column of numbers into categories."""
+    if values.dtype.kind in "iuf" or name != column_of(name):
+        return True
+    return bool(values.dropna().str.fullmatch(r"[-−+<>~\s]*[\d.,]+([eE][-+]?\d+)?\W*").mean() > 0.5)
+
+
+def _numbers(values: pd.Series, name: str) -> Array:
+    """After any logarithm; NaN where there is no usable number."""
+    numbers = _parsed(values)
+    # Catalogues write -999 for unknown. It is a value only if others are as low.
+    is_placeholder = np.isin(numbers.round(4), _PLACEHOLDERS)
+    if not np.any(numbers[~is_placeholder] < -50):
+        numbers = np.where(is_placeholder, np.nan, numbers)
+    if name != column_of(name):
+        numbers = np.log10(np.where(numbers > 0, numbers, np.nan))
+    return np.where(np.isfinite(numbers), numbers, np.nan)
+
+
+def _refuse_gaps(values: pd.Series, gaps: Array, name: str, *, fitting: bool = False) -> None:
+    if not gaps.any():
+        return
+    given = values[gaps].dropna().unique()
+    wanted = "a number above 0" if name != column_of(name) else "a number"
+    cause = f"missing or not {wanted} ({some(given)})" if len(given) else "missing"
+    remedy = (
+        "leave those sources out with --drop-missing (drop_missing=True)"
+        if fitting
+        else "estimate those sources with a prior that has no covariates"
+    )
+    raise InputError(
+        f"The covariate {name} is {cause} for {plural(gaps.sum(), 'source')}: "
+        f"{some(values.index[gaps], 5)}. Fill in the values, or {remedy}."
+    )
+
+
+def _constant(name: str, values: pd.Series) -> FitError:
+    return FitError(
+        f"The covariate {name} is constant ({values.iloc[0]} for every source), so it can "
+        "explain nothing. Leave it out."
+    )
+
+
+def covariate_from_document(stored: Mapping[str, Any]) -> Covariate:
+    """Undo ``dataclasses.asdict`` and JSON."""
+    centres, span = (tuple(map(float, stored[key])) for key in ("centres", "span"))
+    levels = tuple(map(str, stored["levels"]))
+    covariate = Covariate(str(stored["name"]), centres, float(stored["scale"]), span, levels)
+    is_sound = np.isfinite([*centres, *span, covariate.scale]).all() and covariate.scale > 0
+    if not is_sound or len(centres) != len(covariate.terms) or len(span) != (0 if levels else 2):
+        raise ValueError(f"its covariate {covariate.name} is inconsistent")
+    return covariate
