@@ -7,9 +7,10 @@ from simulated import counts_table, typical_class
 
 import astroduty as ad
 from astroduty.common.faces import inner
-from astroduty.population.inference import compat, recipe, sampler
-from astroduty.population.inference.likelihood import Likelihood
-from astroduty.population.shrinkage import members
+from astroduty.observations.evidence import Evidence
+from astroduty.population.inference import compat, recipe
+from astroduty.population.shapes.beta import OneBeta
+from astroduty.population.shrinkage import Nodes, members
 
 
 @pytest.mark.parametrize("method", ["nuts", "exact", "paper"])
@@ -114,7 +115,8 @@ def test_few_nodes_give_the_full_mixtures_intervals(size, a, b):
         counts_table(n_obs, rng.binomial(n_obs, rng.beta(a, b, size))), method="exact"
     )
     rows = rng.choice(size, 40, replace=False)
-    full = members(inner(fit.prior).mixture, *inner(fit).counts.effective()).mixture(rows)
+    nodes = Nodes.of_betas(inner(fit.prior).mixture)
+    full = members(OneBeta(), nodes, inner(fit).evidence, None).mixture(rows)
     assert fit.posterior.std[rows] == pytest.approx(np.sqrt(full.var()), rel=0.015)
     for p in (0.00135, 0.15865, 0.99865):
         assert (
@@ -177,13 +179,11 @@ def test_memory_does_not_grow_as_sources_times_draws():
 
 
 def test_a_wrong_model_fails_the_closed_form_check(monkeypatch, cli, tmp_path):
-    counts, honest = typical_class(200, fractional=True), sampler.sample
+    counts, honest = typical_class(200, fractional=True), OneBeta.likelihood_data
     assert ad.fit_class(counts, seed=1).checks.passed
     on = np.floor(counts["n_on"].to_numpy())  # What pm.Binomial would make of the counts.
-    truncated = Likelihood.of(on, counts["n_obs"].to_numpy() - on)
-    monkeypatch.setattr(
-        sampler, "sample", lambda _, *rest, **options: honest(truncated, *rest, **options)
-    )
+    truncated = Evidence.of_counts(on, counts["n_obs"].to_numpy() - on)
+    monkeypatch.setattr(OneBeta, "likelihood_data", lambda self, _: honest(self, truncated))
     ad.write_table(counts, tmp_path / "counts.csv")
     run = cli(
         "fit",

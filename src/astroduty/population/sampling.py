@@ -115,7 +115,7 @@ def _guess_from(surface: Surface) -> Guess:
 
 def _scalars(model: ClassModel, parameters: Parameters) -> dict[str, Array]:
     """What is diagnosed: the class's mean and concentration, and everything that is sampled."""
-    scalars = {}
+    scalars: dict[str, Array] = {}
     for name in dict.fromkeys((*_CLASS_LEVEL, *model.variables)):
         if name in model.axes:
             labelled = zip(model.axes[name][1], parameters[name].T, strict=True)

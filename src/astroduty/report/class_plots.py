@@ -79,7 +79,11 @@ def trend(fit: ClassFit, covariate: str | None = None, *, ax: Axes | None = None
     position = names.index(one_of(covariate or names[0], names, "The covariate"))
     chosen, first = line.covariates[position], sum(len(c.terms) for c in line.covariates[:position])
     terms, features = slice(first, first + len(chosen.terms)), np.column_stack(found.model.columns)
-    grid = np.arange(len(chosen.levels)) if chosen.levels else np.linspace(*chosen.span, 60)
+    grid = (
+        np.arange(len(chosen.levels))
+        if chosen.levels
+        else np.linspace(min(chosen.span), max(chosen.span), 60)
+    )
     along = np.zeros((len(grid), features.shape[1]))
     along[:, terms] = chosen.standardise(grid)
     a, b = line.betas(along)
@@ -95,7 +99,9 @@ def trend(fit: ClassFit, covariate: str | None = None, *, ax: Axes | None = None
     label = "observed" if is_counted else "intrinsic, shrunk"
     ax.plot(x, dc, ".", color=ORANGE, markersize=3, alpha=0.6, rasterized=True, label=label)
     if chosen.levels:
-        ax.vlines(grid + 0.3, *spread, color=GREY, linestyle="--", label="95 % of true DCs")
+        ax.vlines(
+            grid + 0.3, spread[0], spread[1], color=GREY, linestyle="--", label="95 % of true DCs"
+        )
         errors = [middle - low, high - middle]
         ax.errorbar(grid, middle, errors, fmt="o", color=BLUE, capsize=4, label="mean (95 %)")
         ax.set_xticks(grid, [literal(level, 12) for level in chosen.levels])

@@ -92,7 +92,10 @@ def test_loo_matches_exact_refits(method):
     counts = typical_class(12)
     fit = ad.fit_class(counts, method=method, seed=1)
     on, off = inner(fit).counts.effective()
-    refits = sum(pooling.refit_density(on, off, row, ad.Hyperprior()) for row in range(12))
+    refits = sum(
+        pooling.refit_density(inner(fit).model, inner(fit).evidence, row, ad.Hyperprior())
+        for row in range(12)
+    )
     in_sample = ad.estimate(n_obs=0, prior=fit.prior)
     optimistic = sum(
         np.log(in_sample.predict(n).pmf()[m])

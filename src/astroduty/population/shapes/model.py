@@ -1,7 +1,7 @@
 """The one interface of a class model. Everything else about a class is written against it."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
@@ -90,7 +90,7 @@ class ClassModel(ABC):
 
     # The parameters are unbounded. These two, if any, are a logit mean and a log concentration
     # under the hyperprior; the rest are `normals`.
-    centre: ClassVar[tuple[str, ...]] = ()
+    centre: ClassVar[Sequence[str]] = ()
 
     @abstractmethod
     def priors(self, parameters: Parameters) -> DrawnPriors: ...

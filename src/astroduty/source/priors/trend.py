@@ -45,10 +45,8 @@ class Trend:
         scales = np.array([c.scale for c in self.covariates for _ in c.terms])
         centres = np.concatenate([covariate.centres for covariate in self.covariates])
         found = {}
-        for quantity, line in (
-            ("logit_mean", self.logit_mean),
-            ("log_concentration", self.log_concentration),
-        ):
+        for quantity in _LINES:
+            line = getattr(self, quantity)
             slopes = line[:, 1:] / scales
             found[quantity, "(intercept)"] = line[:, 0] - slopes @ centres
             found |= {(quantity, term): x for term, x in zip(terms, slopes.T, strict=True)}
