@@ -37,3 +37,32 @@ def states_table(states: np.ndarray, cadence: float = 1.0) -> pd.DataFrame:
             "state": states.ravel().astype(int),
         }
     )
+
+
+def drifting_states(
+    dc: np.ndarray, steps: int, share: float, rng: np.random.Generator
+) -> np.ndarray:
+    """Independent states about a level that holds `share` of the variance, and is drawn afresh
+    about once in `steps`."""
+    size = 1 / max(share, 1e-9) - 1
+    levels = rng.beta(dc[:, None] * size, (1 - dc[:, None]) * size, (len(dc), steps))
+    renewed = np.where(rng.random(levels.shape) < 1 / steps, np.arange(steps), 0)
+    level = np.take_along_axis(levels, np.maximum.accumulate(renewed, axis=1), axis=1)
+    return rng.random(level.shape) < level
+
+
+def episode_table(
+    dc: np.ndarray, expected: float, rng: np.random.Generator, days: float = 7000.0
+) -> pd.DataFrame:
+    """Sources that alternate with exponential durations, `expected` times on average."""
+    starts_on = rng.random((len(dc), 1)) < dc[:, None]
+    on = starts_on ^ (np.arange(int(6 * expected) + 40) % 2 == 1)
+    durations = rng.exponential(np.where(on, dc[:, None], 1 - dc[:, None]) * days / expected)
+    seen = np.diff(np.minimum(durations.cumsum(axis=1), days), prepend=0)
+    return pd.DataFrame(
+        {
+            "days_on": np.sum(seen * on, axis=1),
+            "days_off": np.sum(seen * ~on, axis=1),
+            "n_episodes": np.sum((seen > 0) & on, axis=1),
+        }
+    )

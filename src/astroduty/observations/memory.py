@@ -21,18 +21,21 @@ FEWEST_CHANGES = 20  # Of state, for a correlation to be measured with some conf
 
 # One curve cannot measure the share. This one suits X-ray binaries (docs/validation.md).
 ASSUMED_SHARE = 0.15
-# An exponential that fades over the length of a curve leaves 2 / e of its variance in the mean.
-MOST_ASSUMED_WORTH = np.e / (2 * ASSUMED_SHARE)
+_LEFT_IN_MEAN = 2 / np.e  # Of the variance of a memory that fades over the length of the curve.
+MOST_ASSUMED_WORTH = 1 / (_LEFT_IN_MEAN * ASSUMED_SHARE)
 
+_MANY_CHANGES = 50
+_RARE = 0.03  # Noise can carry this share of the points over a threshold.
 _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many times over.
-_MANY_CHANGES = 50  # Among the effective observations.
+
 _N_EPOCHS = 16
 _NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
-# The correlation that is seen absorbs a smaller drift: counting it again over-covers.
-_LEAST_SHARE, _MOST_SHARE = 0.3, 0.9
+_LARGE_SHARE, _MOST_SHARE = 0.3, 0.9
+_LARGE_RATIO = 6  # Of a drift's variance in the mean to that of the correlation that is seen.
+
 _LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
-_LEAST_OWN_WORTH = 3  # A curve that the class's memory leaves less of is too brief to measure.
 _UNLIKE = 0.35  # The relative scatter, among members, of how readily they change state.
+_LEAST_OWN_WORTH = 3  # A curve that the class's memory leaves less of is too brief to measure.
 
 
 def with_slow_memory(states: States, seen: Correlation) -> Correlation:
@@ -42,15 +45,17 @@ def with_slow_memory(states: States, seen: Correlation) -> Correlation:
         return seen
     span = float(np.median(spans[spans > 0]))
     assumed = SlowMemory(ASSUMED_SHARE, span)
-    if count_changes(states).sum() < FEWEST_CHANGES:
+    if _too_few_changes(states):
         return replace(seen, slow=assumed)
     if not seen.weights:
         return seen
     if np.sum(spans > 0) < FEWEST_TO_POOL:
         return seen if _shown_to_be_short(states, seen, span) else replace(seen, slow=assumed)
-    if seen(np.array(span / _N_EPOCHS)) > _LASTING and _members_differ(states):
-        return replace(seen, slow=replace(assumed, members_differ=True))
     share = _measured_share(states, seen, span)
+    if not _dominates(share, float(np.median(seen.effective_size(*_points(states))))):
+        share = 0.0
+    if seen(np.array(span / _N_EPOCHS)) > _LASTING and _members_differ(states):
+        return replace(seen, slow=SlowMemory(max(share, ASSUMED_SHARE), span, members_differ=True))
     return replace(seen, slow=SlowMemory(share, span)) if share else seen
 
 
@@ -66,7 +71,10 @@ def member_correlations(states: States, shared: Correlation) -> list[Correlation
     if shared.slow and shared.slow.members_differ:
         worth = shared.seen.effective_size(*_points(states))
         for row in np.flatnonzero((states.n_obs >= FEWEST_POINTS) & (worth >= _LEAST_OWN_WORTH)):
-            correlations[row] = own_correlation(states.take([row]))
+            own = own_correlation(states.take([int(row)]))
+            if shared.slow.share > ASSUMED_SHARE:  # Measured, so no one curve can disprove it.
+                own = replace(own, slow=replace(shared.slow, members_differ=False))
+            correlations[row] = own
     return correlations
 
 
@@ -85,12 +93,25 @@ def _chance_to_differ(states: States) -> Array:
     return 2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1)
 
 
+def _too_few_changes(states: States) -> bool:
+    """To show anything. A state that is very rare may be noise, so it takes more of them."""
+    is_rare = not _RARE < states.on.mean() < 1 - _RARE
+    return bool(count_changes(states).sum() < (_MANY_CHANGES if is_rare else FEWEST_CHANGES))
+
+
+def _dominates(share: float, seen_worth: float) -> bool:
+    """A milder drift is left among the differences between sources. The correlation that is
+    seen has absorbed part of it, and predictions that count it again are too wide."""
+    odds = share / (1 - share)
+    return share >= _LARGE_SHARE or odds * _LEFT_IN_MEAN * seen_worth >= _LARGE_RATIO
+
+
 def _shown_to_be_short(states: States, seen: Correlation, span: float) -> bool:
     """The test for independence, passed by what a short memory leaves of the observations."""
-    terms = np.array([seen.timescales, seen.weights])
-    short = Correlation(*map(tuple, terms[:, terms[0] <= _SHORT * span]))
+    n_short = int(np.searchsorted(seen.timescales, _SHORT * span))
+    short = Correlation(seen.timescales[:n_short], seen.weights[:n_short])
     points = _points(states)
-    changes = _chance_to_differ(states) @ seen.effective_size(*points)
+    changes = float(_chance_to_differ(states) @ seen.effective_size(*points))
     inflation = len(states.time) / short.effective_size(*points).sum()
     return changes >= _MANY_CHANGES and drift_p_value(states, inflation) >= FALSE_ALARM_RATE
 
@@ -142,5 +163,4 @@ def _measured_share(states: States, seen: Correlation, span: float) -> float:
     error = np.sqrt(np.sum((excess - odds * per_unit) ** 2)) / per_unit.sum()
     if odds <= error * special.stdtrit(len(scale) - 1, 1 - FALSE_ALARM_RATE):
         return 0.0
-    share = float(min(odds / (1 + odds), _MOST_SHARE))
-    return share if share >= _LEAST_SHARE else 0.0
+    return float(min(odds / (1 + odds), _MOST_SHARE))
