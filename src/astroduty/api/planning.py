@@ -15,10 +15,9 @@ from astroduty.common.arguments import LEVELS, probability, whole
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.common.messages import some, warn
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.dependence import Correlated, warn_if_unresolved
 from astroduty.source.class_prior import ClassPrior
-from astroduty.source.planning import Campaign, Plan, compare_cadences, solve_goals
+from astroduty.source.planning import Plan, campaign_of, compare_cadences, solve_goals
 from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS
 
 
@@ -28,7 +27,7 @@ def plan(
     n_obs: ArrayLike | None = None,
     n_on: ArrayLike | None = None,
     dc: ArrayLike | None = None,
-    prior: Prior = "flat",
+    prior: Prior = None,
     width: float | None = None,
     level: float = LEVELS[0],
     catch: int | None = None,
@@ -103,15 +102,18 @@ def plan(
             "a class prior."
         )
     known = class_prior.correlation if class_prior else None
-    if cadence and not correlated and known and known.weights:
+    if cadence and not correlated and known and known.has_memory:
         warn("This class is correlated in time, so this plan is too short. Add --correlated.")
+    elif not correlated and counts.corrected:
+        warn(
+            "This plan takes the observations to be far enough apart to be independent. For a "
+            "campaign at a given --cadence, add --correlated."
+        )
 
     goals, cadences = [], []
     for row, name in enumerate(counts.names):
-        correlation = correlations[row] if correlated else Correlation()
-        campaign = Campaign(
-            found.belief.mixture(np.array([row])), correlation, cadence or 1.0, counts.state
-        )
+        campaign = campaign_of(found, row, bool(correlated), cadence or 1.0)
+        correlation = campaign.correlation
         solved = solve_goals(campaign, *goal)
         goals += [(name, *answer) for answer in solved]
         if correlated and cadence:
@@ -119,12 +121,18 @@ def plan(
             length = max((int(n) for _, n, _ in solved if n > 0), default=100)
             cadences.append(compare_cadences(correlation, cadence, length).assign(source=name))
     table = pd.DataFrame(goals, columns=["source", "goal", "n_more", "probability"])
-    if "rule" in counts.table:
-        table["rule"] = table["source"].map(counts.table.set_index("source")["rule"])
+    for column in ("rule", "dc_of"):
+        if column in counts.table:
+            table[column] = table["source"].map(counts.table.set_index("source")[column])
     if cadence:
         table["days"] = table["n_more"] * cadence
     for text, missed in table[table["n_more"].isna()].groupby("goal", sort=False):
-        warn(f"Out of reach within {goal[-1]:,} observations for {some(missed['source'])}: {text}.")
+        slow = [name for name, c in zip(counts.names, correlations, strict=False) if c.slow]
+        is_slow = correlated and missed["source"].isin(slow).any()
+        warn(
+            f"Out of reach within {goal[-1]:,} observations for {some(missed['source'])}: {text}."
+            + " Memory longer than the data limits what any campaign is worth." * bool(is_slow)
+        )
     matched = found.before.mixture(np.array([0])).matched()
     return Plan(
         goals=table.astype({"n_more": "Int64"}),

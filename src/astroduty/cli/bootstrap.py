@@ -37,7 +37,7 @@ def bootstrap(
             metavar="S,S,...", help="Sample sizes to extrapolate to; 5,10,...,70 by default."
         ),
     ] = None,
-    prior: options.PriorText = "flat",
+    prior: options.PriorText = None,
     level: options.Levels = None,
     out: Annotated[
         Path | None,

@@ -28,7 +28,7 @@ def estimate(
         float | None,
         typer.Option(metavar="N", help="The effective N, if you know it; needs --correlated."),
     ] = None,
-    prior: options.PriorText = "flat",
+    prior: options.PriorText = None,
     predict: Annotated[
         int | None,
         typer.Option(
@@ -51,7 +51,7 @@ def estimate(
     Example: astroduty estimate --n-obs 77 --dc 67.2%
     """
     levels = options.parse_levels(level)
-    options.protect_inputs([*(inputs or ()), Path(prior)], out, plot)
+    options.protect_inputs([*(inputs or ()), Path(prior or "flat")], out, plot)
     data = Loaded(inputs) if inputs else None
     with output.messages() as heard:
         posterior = sources.estimate(
@@ -94,12 +94,12 @@ def estimate(
             {
                 "sources": output.records(table, levels, nested),
                 "interval": interval,
-                "prior": prior,
+                "prior": output.prior_name(prior, table),
             },
             heard,
         )
         return
-    output.say(f"Posterior under the prior '{prior}', with {interval} intervals in percent")
+    output.say(output.posterior_heading(prior, table, interval))
     output.show(for_people(table))
     output.show_conditions(table)
     if predicted is not None:

@@ -41,11 +41,12 @@ Dc = Annotated[
     typer.Option("--dc", metavar="X", help="Or the observed duty cycle: 0.672 or 67.2%."),
 ]
 PriorText = Annotated[
-    str,
+    str | None,
     typer.Option(
         "--prior",
         metavar="PRIOR",
-        help="flat, jeffreys, A,B for a Beta, a prior.json, or a name from 'astroduty priors'.",
+        help="flat, jeffreys, A,B for a Beta, a prior.json, or a name from 'astroduty priors'. "
+        "The default is flat, or a weaker one where --correlated allows for slow memory.",
     ),
 ]
 Levels = Annotated[

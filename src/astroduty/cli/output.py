@@ -13,6 +13,7 @@ import pandas as pd
 
 from astroduty.common.messages import Listener, listen
 from astroduty.common.text import printable
+from astroduty.observations.counts import which_dc
 from astroduty.report.tables import to_csv
 from astroduty.source.prediction import interval_columns
 
@@ -71,6 +72,18 @@ def show_conditions(table: pd.DataFrame) -> None:
     ]
     if facts:
         say("; ".join(facts))
+    if sentence := which_dc(table):
+        say(sentence)
+
+
+def prior_name(given: str | None, table: pd.DataFrame) -> str:
+    """The prior as the user gave it, or else the defaults that the sources got."""
+    return given or " or ".join(sorted(set(table.get("default_prior", ["flat"]))))
+
+
+def posterior_heading(prior: str | None, table: pd.DataFrame, interval: str) -> str:
+    name = prior_name(prior, table)
+    return f"Posterior under the prior '{name}', with {interval} intervals in percent"
 
 
 def print_json(document: dict[str, Any], heard: Listener) -> None:

@@ -32,7 +32,7 @@ def plan(
     n_obs: options.NObs = None,
     n_on: options.NOn = None,
     dc: options.Dc = None,
-    prior: options.PriorText = "flat",
+    prior: options.PriorText = None,
     cadence: options.Cadence = None,
     max_obs: Annotated[
         int, typer.Option(metavar="N", help="A goal that needs more is out of reach.")

@@ -23,7 +23,7 @@ def scan(
             help="The thresholds, as in 2,3,5 or 10mCrab,50mCrab. By default they span the data.",
         ),
     ] = None,
-    prior: options.PriorText = "flat",
+    prior: options.PriorText = None,
     level: options.Levels = None,
     interval: options.IntervalKind = "equal-tailed",
     out: Annotated[
@@ -38,7 +38,7 @@ def scan(
     Example: astroduty scan AqlX-1.lc.fits --rule flux:mCrab --correlated --plot scan.png
     """
     levels = options.parse_levels(level)
-    options.protect_inputs([*(inputs or ()), Path(prior)], out, plot)
+    options.protect_inputs([*(inputs or ()), Path(prior or "flat")], out, plot)
     with output.messages() as heard:
         table = scanning.scan(
             options.require(inputs), at=at, prior=prior, levels=levels, interval=interval, **reading
@@ -50,10 +50,14 @@ def scan(
     if out:
         write_table(table, out)
     if json:
-        document = {"sources": _curves(table, levels), "interval": interval, "prior": prior}
+        document = {
+            "sources": _curves(table, levels),
+            "interval": interval,
+            "prior": output.prior_name(prior, table),
+        }
         output.print_json(document, heard)
         return
-    output.say(f"Posterior under the prior '{prior}', with {interval} intervals in percent")
+    output.say(output.posterior_heading(prior, table, interval))
     output.show(for_people(table))
     output.show_conditions(table.drop(columns="rule"))
 

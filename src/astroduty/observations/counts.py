@@ -10,6 +10,7 @@ from numpy.typing import ArrayLike
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.messages import some
 from astroduty.common.text import free_name
 from astroduty.observations.curves import States
 from astroduty.observations.weights import weighted_dc
@@ -91,6 +92,22 @@ def labelled(table: pd.DataFrame, long_run: ArrayLike) -> pd.DataFrame:
     if "dc_of" in table:
         table = table.rename(columns={"dc_of": free_name("dc_of", set(table.columns))})
     return table.assign(dc_of=np.where(np.broadcast_to(long_run, len(table)), LONG_RUN, SPAN))
+
+
+def which_dc(table: pd.DataFrame) -> str:
+    """A sentence on what the intervals in a table of results are about; empty if uncorrected."""
+    kinds = set(table["dc_of"]) & {LONG_RUN, SPAN} if "dc_of" in table else set()
+    if not kinds:
+        return ""
+    if LONG_RUN not in kinds:
+        return "The DC is that of the span observed: slower changes are not allowed for."
+    if SPAN not in kinds:
+        return "The DC is the long-run one, beyond the span observed."
+    rows = table[table["dc_of"] == SPAN]
+    names = rows["source"].astype(str)
+    if "threshold" in rows and table["source"].duplicated().any():
+        names += rows["threshold"].map(" at {:g}".format)
+    return f"The DC is the long-run one; but for {some(names.unique())}, that of the span observed."
 
 
 def check_counts(

@@ -9,6 +9,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
+from astroduty.common.text import free_name
 from astroduty.observations.alternation import assess_episodes, counts_days
 from astroduty.observations.correlation import Correlation, measure_correlation
 from astroduty.observations.counts import LONG_RUN, SPAN, Counts, labelled, tally
@@ -130,7 +131,9 @@ def _assess_counts(
     if not correlated:
         if has_n_eff:
             warn("n_eff is given but not used: add --correlated (correlated=True) to use it.")
-        return Observed(counts, Timing(cadence=cadence))
+        stale = {"dc_of": free_name("dc_of", set(counts.table))}
+        table = counts.table.rename(columns=stale) if "dc_of" in counts.table else counts.table
+        return Observed(replace(counts, table=table), Timing(cadence=cadence))
     table = counts.table.copy()
     if has_n_eff and set(table.get("dc_of", [None])) - {LONG_RUN, SPAN}:
         table = labelled(table, False)
@@ -153,6 +156,13 @@ def _assess_counts(
 
 def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array) -> None:
     names = states.sources["source"].to_numpy()
+    if len(names) < FEWEST_TO_POOL:
+        steady = states.timed & (count_changes(states) == 0) & (states.n_obs >= FEWEST_POINTS)
+        if steady.any():
+            notice(
+                f"{some(names[steady])}: the state never changes, so nothing shows the "
+                "observations to be independent. --correlated allows for slow memory."
+            )
     for cause, assumed, worth, suspect in (
         ("The states are serially correlated", kish, n_eff, dependent),
         ("Unequal exposures or weights lower the effective N", states.n_obs, kish, kish > 0),

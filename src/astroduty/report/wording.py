@@ -8,6 +8,8 @@ import pandas as pd
 from astroduty.common.faces import inner
 from astroduty.common.messages import listen
 from astroduty.common.text import level_text, percent
+from astroduty.observations.alternation import counts_days
+from astroduty.observations.counts import which_dc
 from astroduty.observations.dependence import assess
 from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.result import ClassFit
@@ -102,7 +104,7 @@ def correlation_sentence(fit: ClassFit) -> str:
     if counts.corrected:
         return (
             f"{sizes}. The results allow for that, which widens an unshrunk interval "
-            f"by a factor of {factor:.1f}."
+            f"by a factor of {factor:.1f}. {which_dc(counts.table)}"
         )
     if factor < 1.1:
         return f"{sizes}, so taking them to be independent does little harm."
@@ -148,7 +150,9 @@ def methods_paragraph(fit: ClassFit) -> str:
             "against that quadrature."
         )
     sentences.append(
-        "Counts were reduced to their effective number, for correlation and unequal exposures."
+        "Days were reduced to their effective number, which the number of episodes sets."
+        if counts_days(inner(fit).counts)
+        else "Counts were reduced to their effective number, for correlation and unequal exposures."
         if facts["correlated"]
         else "Observations were taken to be independent."
     )
