@@ -28,6 +28,23 @@ def markov_states(dc: np.ndarray, steps: int, keep: float, rng: np.random.Genera
     return np.take_along_axis(fresh, np.maximum.accumulate(renewed, axis=1), axis=1)
 
 
+def with_noise(
+    flux: np.ndarray, noise: ArrayLike, rng: np.random.Generator, quoted: float = 1.0
+) -> pd.DataFrame:
+    """Light curves from a row of true fluxes per source. The errors scatter by 30 % about `noise`,
+    and the table gives `quoted` times the real ones."""
+    error = noise * rng.lognormal(0, 0.3, flux.shape)
+    measured = flux + error * rng.standard_normal(flux.shape)
+    table = states_table(np.zeros(flux.shape)).drop(columns="state")
+    return table.assign(flux=measured.ravel(), error=quoted * error.ravel())
+
+
+def flaring_fluxes(scatter: ArrayLike, steps: int, rng: np.random.Generator) -> np.ndarray:
+    """A row of log-normal true fluxes with a mean of about 1, for each relative scatter."""
+    width = np.sqrt(np.log1p(np.square(scatter)))[:, None]
+    return rng.lognormal(-(width**2) / 2, width, (len(width), steps))
+
+
 def states_table(states: np.ndarray, cadence: float = 1.0) -> pd.DataFrame:
     n_sources, steps = states.shape
     return pd.DataFrame(

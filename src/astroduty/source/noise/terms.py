@@ -24,7 +24,8 @@ def terms_of(count: TrueCount, weight: Array) -> tuple[Array, Array, float]:
     share, most = share[on], np.inf
     if len(on) > _MOST_TERMS:
         # A Beta's width is the same everywhere in this angle.
-        angles = np.linspace(*np.arcsin(np.sqrt(on[[0, -1]] / n_obs)), _MOST_TERMS)
+        first, last = np.arcsin(np.sqrt(on[[0, -1]] / n_obs))
+        angles = np.linspace(first, last, _MOST_TERMS)
         nodes = np.unique(np.rint(n_obs * np.sin(angles) ** 2))
         left, part = np.divmod(np.interp(on, nodes, np.arange(len(nodes))), 1)
         left = left.astype(int)

@@ -1,0 +1,156 @@
+"""The intrinsic duty cycle on steady sources, against known truths, and with wrong errors.
+
+python benchmarks/intrinsic.py [catalogues|truth|wrong|correlated]
+"""
+
+import sys
+from collections.abc import Iterator
+from functools import cache
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from astropy.io import fits
+from common import print_table, reference_data, silence
+from simulated import flaring_fluxes, markov_states, with_noise
+
+import astroduty as ad
+
+FLARING = "mean:1.5"
+MILLICRAB = 0.00022
+SLACK = 0.005  # Many true DCs are exactly 0, which no equal-tailed interval holds.
+HISTORIES = {
+    "3FGL, monthly": ("gll_psc_v16.fit", None),
+    "4FGL, two-month": ("gll_psc_v20.fit", "bimonthly"),
+    "4FGL, yearly": ("gll_psc_v20.fit", "yearly"),
+}
+Row = dict[str, object]
+
+
+def catalogues() -> Iterator[Row]:
+    for label, (file, history) in HISTORIES.items():
+        path = reference_data() / "fermi_catalogs" / file
+        for name in ("snr", "psr", "bll", "fsrq"):
+            reading = {"rule": FLARING, "history": history, "source_class": name}
+            fit = ad.fit_class(path, intrinsic=True, seed=1, **reading)
+            low, median, high = 100 * np.quantile(fit.idata.posterior["mean"], [0.023, 0.5, 0.977])
+            yield {
+                "Catalogue": label,
+                "Class": name,
+                "Sources": len(fit.sources),
+                "Counted (%)": f"{100 * fit.sources['dc'].mean():.1f}",
+                "Intrinsic (%)": f"{median:.1f} ({low:.1f} to {high:.1f})",
+                "Checks": "passed" if fit.checks.passed else "FAILED",
+            }
+
+
+def score(tables: list[pd.DataFrame], truths: list[np.ndarray]) -> Row:
+    table, true = pd.concat(tables), np.concatenate(truths)
+    error, counting = table["mean"].to_numpy() - true, table["dc"].to_numpy() - true
+    covered = (table["lo95"] - SLACK <= true) & (true <= table["hi95"] + SLACK)
+    return {
+        "Counting's bias": f"{100 * counting.mean():+.1f}",
+        "Bias": f"{100 * error.mean():+.1f}",
+        "RMS error": f"{100 * np.sqrt(np.mean(error**2)):.1f}",
+        "Of counting's": float(np.sqrt(np.mean(error**2) / np.mean(counting**2))),
+        "95 % covers": float(covered.mean()),
+    }
+
+
+def as_class(flux: np.ndarray, noise: float, quoted: float = 1.0, **options: Any) -> Row:
+    """Under mean:1.5, with noise in units of each source's mean, and five draws of it."""
+    mean = flux.mean(axis=1, keepdims=True)
+    tables = []
+    for seed in range(5):
+        curves = with_noise(flux, noise * mean, np.random.default_rng(seed), quoted)
+        fit = ad.fit_class(curves, rule=FLARING, intrinsic=True, method="exact", seed=1, **options)
+        tables.append(fit.sources)
+    return score(tables, [np.mean(flux >= 1.5 * mean, axis=1)] * len(tables))
+
+
+def each_alone(millicrab: float, quoted: float = 1.0) -> Row:
+    """The binaries, with noise as large as the threshold."""
+    threshold, rng = millicrab * MILLICRAB, np.random.default_rng(1)
+    tables, truths = [], []
+    for flux in binaries():
+        curve = with_noise(flux[None], threshold, rng, quoted)
+        tables.append(
+            ad.estimate(curve, rule=f"flux:{threshold}", intrinsic=True, seed=1).summary()
+        )
+        truths.append(np.mean(flux[None] >= threshold, axis=1))
+    return score(tables, truths)
+
+
+@cache
+def brightest(size: int = 200) -> np.ndarray:
+    """The two-month 4FGL curves with the highest mean flux over their median error."""
+    data = fits.getdata(reference_data() / "fermi_catalogs" / "gll_psc_v20.fit", 1)
+    flux = np.array(data["Flux2_History"], dtype=float)
+    error = np.abs(np.median(data["Unc_Flux2_History"][..., 1], axis=1))
+    return flux[np.argsort(-flux.mean(axis=1) / error)[:size]]
+
+
+@cache
+def binaries() -> list[np.ndarray]:
+    """The daily rates of the Swift/BAT binaries' Bayesian blocks."""
+    curves = []
+    for _, blocks in pd.read_csv(reference_data() / "xrb" / "bat_blocks.csv").groupby("source"):
+        days = np.arange(blocks["mjd_start"].min() + 0.25, blocks["mjd_stop"].max())
+        curves.append(blocks["rate"].to_numpy()[np.searchsorted(blocks["mjd_start"], days) - 1])
+    return curves
+
+
+def truth() -> Iterator[Row]:
+    yield {"Curves": "200 brightest of 4FGL, as a class"} | as_class(brightest(), 1)
+    yield {"Curves": "60 brightest of 4FGL, as a class"} | as_class(brightest(60), 1)
+    for millicrab in (10, 50):
+        yield {"Curves": f"91 binaries at {millicrab} mCrab, each alone"} | each_alone(millicrab)
+
+
+def wrong() -> Iterator[Row]:
+    rng = np.random.default_rng(1)
+    steady = np.ones((200, 48))
+    yield {"Case": "4FGL, errors 20 % too small"} | as_class(brightest(), 1, 0.8)
+    yield {"Case": "Binaries at 50 mCrab, errors 20 % too small"} | each_alone(50, 0.8)
+    yield {"Case": "Steady, right errors"} | as_class(steady, 1)
+    yield {"Case": "Steady, errors 20 % too small"} | as_class(steady, 1, 0.8)
+    shapes = {
+        "Sinusoid": 1 + np.sin(rng.uniform(0, 2 * np.pi, steady.shape)),
+        "Two levels, 0.3 and 1.7": np.where(rng.random(steady.shape) < 0.5, 0.3, 1.7),
+        "Eclipsed a fifth of the time": np.where(rng.random(steady.shape) < 0.2, 0.0, 1.0),
+    }
+    for name, flux in shapes.items():
+        for noise in (1, 0.2):
+            yield {"Case": f"{name}; noise {noise:g}"} | as_class(flux, noise)
+
+    # A gain that wanders by 25 % from bin to bin, beside quoted errors of 15 %.
+    curves = with_noise(flaring_fluxes(np.full(200, 0.25), 48, rng), 0.15, rng)
+    for systematic in (0, 0.25):
+        fit = ad.fit_class(
+            curves, rule=FLARING, intrinsic=True, systematic=systematic, method="exact", seed=1
+        )
+        case = f"Steady, 25 % calibration scatter; `--systematic {systematic:g}`"
+        yield {"Case": case} | score([fit.sources], [np.zeros(200)])
+
+
+def correlated() -> Iterator[Row]:
+    """Sources that switch between 0.2 and 2 thresholds, held against their long-run DC."""
+    rng = np.random.default_rng(1)
+    dc = rng.beta(2, 5, 150)
+    curves = with_noise(np.where(markov_states(dc, 300, 0.9, rng), 2, 0.2), 1, rng)
+    for flag in (False, True):
+        fit = ad.fit_class(
+            curves, rule="flux:1", intrinsic=True, correlated=flag, method="exact", seed=1
+        )
+        yield {"`--correlated`": "yes" if flag else "no"} | score([fit.sources], [dc])
+
+
+def main() -> None:
+    silence()
+    studies = {study.__name__: study for study in (catalogues, truth, wrong, correlated)}
+    for name in sys.argv[1:] or studies:
+        print_table(name.capitalize(), list(studies[name]()), "{:.2f}")
+
+
+if __name__ == "__main__":
+    main()

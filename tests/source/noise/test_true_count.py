@@ -1,0 +1,84 @@
+"""The pieces of the noise model, each against a slower and plainer computation."""
+
+import numpy as np
+import pytest
+from scipy import integrate, stats
+
+from astroduty.observations.rules import Rule
+from astroduty.source.noise.dictionary import count_by_shapes, fit_shapes
+from astroduty.source.noise.free_form import _cell_likelihoods, _layout, count_by_histogram
+from astroduty.source.noise.points import Points
+from astroduty.source.noise.shapes import SHAPES, FluxModel, share_below
+from astroduty.source.noise.terms import terms_of
+from astroduty.source.noise.true_count import TrueCount, sum_of_states
+
+
+@pytest.mark.parametrize("size", [1, 7, 64, 333])
+def test_sum_of_states_is_poisson_binomial(size):
+    chance = np.random.default_rng(size).random((2, size))
+    for row, pmf in zip(chance, sum_of_states(chance), strict=True):
+        assert pmf == pytest.approx(stats.poisson_binom.pmf(np.arange(size + 1), row), abs=1e-12)
+
+
+@pytest.mark.parametrize(("low", "high"), [(0.3, 0.8), (np.inf, 0.4), (np.inf, np.inf)])
+def test_cell_integrals(low, high):
+    def likelihood(flux):
+        return np.exp(-(((flux - 1) / (low if flux < 1 else high)) ** 2) / 2)
+
+    edges = np.array([0, 0.7, 1.2, 3])
+    area, mean = Points(*np.array([[1.0], [low], [high]])).in_cells_with_means(edges)
+    for cell, span in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+        assert area[0, cell] == pytest.approx(integrate.quad(likelihood, *span)[0], 1e-6)
+        moment = integrate.quad(lambda flux: flux * likelihood(flux), *span)[0]
+        assert mean[0, cell] == pytest.approx(moment / area[0, cell], 1e-6)
+
+
+def test_every_shape_has_a_mean_of_one():
+    flux = np.geomspace(1e-9, 1e5, 20_000)
+    assert np.trapezoid(1 - share_below(flux), flux) == pytest.approx(1, abs=1e-3)
+
+
+def test_the_dictionary_matches_brute_force_under_one_shape():
+    rng = np.random.default_rng(1)
+    width = np.sqrt(np.log1p(0.62**2))
+    measured, error = rng.lognormal(0, width, 12) + rng.normal(0, 0.5, 12), np.full(12, 0.5)
+    # True fluxes are proposed from the errors, and weighted by the shape at any level.
+    true = measured + error * rng.standard_normal((400_000, 12))
+    true = true[(true > 0).all(axis=1)]
+    logs = np.log(true)
+    weight = np.exp(-12 * logs.var(axis=1) / (2 * width**2) - logs.sum(axis=1))
+    expected = weight @ (true >= 1.5 * true.mean(axis=1, keepdims=True)) / weight.sum()
+
+    def chance(scatter):
+        only = [float(shape == ("lognormal", scatter, 0, 1)) for shape in SHAPES]
+        points = Points(measured, error, error)
+        model = FluxModel(tuple(only))
+        return count_by_shapes(points, fit_shapes(points), Rule("mean", 1.5), model).chance
+
+    assert chance(0.62) == pytest.approx(expected, abs=0.04)
+    assert chance(0.21) != pytest.approx(expected, abs=0.04)
+
+
+def test_the_histogram_sampler_matches_importance_sampling():
+    rng = np.random.default_rng(2)
+    error = np.full(30, 0.8)
+    points = Points(np.where(np.arange(30) < 9, 2, 0.2) + rng.normal(0, 0.8, 30), error, error)
+    _, lower, upper = _layout()
+    splits = rng.beta(0.5, 0.5, (200_000, len(lower))).clip(1e-12, 1 - 1e-12)
+    shares = np.exp(np.log1p(-splits) @ lower + np.log(splits) @ upper)
+    weight = np.prod(shares @ _cell_likelihoods(points).T, axis=1)
+    expected = np.average(splits[:, 0], weights=weight)
+
+    on = np.arange(31)
+    posterior = count_by_histogram(points, 1, rng).likelihood * stats.betabinom.pmf(
+        on, 30, 0.5, 0.5
+    )
+    assert np.average((on + 0.5) / 31, weights=posterior) == pytest.approx(expected, abs=0.02)
+    assert abs(expected - np.mean(splits[:, 0])) > 0.05
+
+
+def test_a_wide_count_keeps_its_moments_in_few_terms():
+    count = TrueCount(stats.norm.pdf(np.arange(7001), 1500, 200), np.full(7000, 0.2))
+    on, share, _ = terms_of(count, np.ones(7000))
+    assert len(on) <= 32 and share @ on == pytest.approx(1500)
+    assert np.sqrt(share @ (on - 1500) ** 2) == pytest.approx(200, 0.02)
