@@ -17,11 +17,11 @@ from astroduty.source.priors.covariates import column_of, lacking
 
 
 def read_with_covariates(
-    data: Any, reading: Reading, names: Sequence[str], drop_missing: bool
+    data: Any, reading: Reading, names: Sequence[str], drop_missing: bool, intrinsic: bool = False
 ) -> Counts | States:
     if drop_missing and not names:
         raise InputError("--drop-missing is about covariates, and no --covariate is given.")
-    found = read(data, reading, [column_of(name) for name in names])
+    found = read(data, reading, [column_of(name) for name in names], intrinsic=intrinsic)
     rows = source_rows(found)
     gaps = np.any([lacking(rows, name) for name in names], axis=0)
     if not (drop_missing and gaps.any()):

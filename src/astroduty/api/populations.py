@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from astroduty.api.covariates import columns_needed, read_with_covariates
 from astroduty.api.grouping import split_by
+from astroduty.api.noise import Noise, observe
 from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
@@ -27,7 +28,13 @@ from astroduty.population.fitting import fit_counts
 from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.result import ClassFit
 from astroduty.population.settings import Settings, covariate_names
-from astroduty.source.class_prior import ClassPrior, FittedPrior, check_conditions, for_state_of
+from astroduty.source.class_prior import (
+    ClassPrior,
+    FittedPrior,
+    check_conditions,
+    check_noise,
+    for_state_of,
+)
 from astroduty.source.priors.covariates import column_of
 
 
@@ -44,6 +51,8 @@ def fit_class(
     shape: str = "beta",
     covariates: Sequence[str] | None = None,
     drop_missing: bool = False,
+    intrinsic: bool = False,
+    systematic: float | None = None,
     **reading: Unpack[Reading],
 ) -> ClassFit:
     """Fit the distribution of the duty cycles in a class, and shrink each source.
@@ -73,6 +82,11 @@ def fit_class(
         takes the logarithm. See :meth:`ClassFit.coefficients`.
     drop_missing : bool
         Leave out the sources that lack a covariate, which are otherwise an error.
+    intrinsic : bool
+        Estimate how often the true flux meets a ``flux:`` or ``mean:`` rule, with the noise
+        removed. It needs light curves with errors. ``n_on`` and ``dc`` stay as counted.
+    systematic : float, optional
+        With `intrinsic`, an error to add in quadrature, as a share of each flux.
     **reading
         ``rule`` and the other :ref:`reading options <reading-options>`.
 
@@ -91,13 +105,10 @@ def fit_class(
         shape,
         covariate_names(covariates),
     )
+    noise = Noise(intrinsic, systematic, settings.seed, progress)
     with listen() as heard:
         fit = _fit(
-            read_with_covariates(data, reading, settings.covariates, drop_missing),
-            correlated,
-            settings,
-            None,
-            progress,
+            _read(data, reading, settings, drop_missing, noise), correlated, settings, None, noise
         )
     return _with_messages(fit, heard)
 
@@ -116,6 +127,8 @@ def fit_classes(
     shape: str = "beta",
     covariates: Sequence[str] | None = None,
     drop_missing: bool = False,
+    intrinsic: bool = False,
+    systematic: float | None = None,
     **reading: Unpack[Reading],
 ) -> ClassFits:
     """Call :func:`fit_class` for each value of the column `by`.
@@ -131,13 +144,14 @@ def fit_classes(
         shape,
         covariate_names(covariates),
     )
+    noise = Noise(intrinsic, systematic, settings.seed, progress)
     with listen() as shared:
-        parts = split_by(read_with_covariates(data, reading, settings.covariates, drop_missing), by)
+        parts = split_by(_read(data, reading, settings, drop_missing, noise), by)
     fits, skipped = {}, {}
     for name, part in parts.items():
         with listen(prefix=f"Class {name}: ") as heard:
             try:
-                fit = _fit(part, correlated, settings, name, progress)
+                fit = _fit(part, correlated, settings, name, noise)
             except FitError as error:
                 skipped[name] = str(error)
                 warn(f"Not fitted. {error}")
@@ -194,6 +208,7 @@ def classify(
     loaded = [for_state_of(prior, counts) for prior in loaded]
     for prior in loaded:
         check_conditions(prior, counts)
+        check_noise(prior, intrinsic=False)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
     chances = class_probabilities(
         [prior.priors_of(counts) for prior in loaded], weights, observed.evidence
@@ -271,6 +286,7 @@ def list_priors() -> pd.DataFrame:
             | {key: facts[key] for key in described}
             | {"a": prior.a, "b": prior.b, "checks_passed": facts["checks"]["passed"]}
             | {key: facts[key] for key in ("beta_describes_class", "concentration_is_lower_limit")}
+            | {"intrinsic": bool(facts.get("intrinsic")), "noise_share": facts.get("noise_share")}
         )
     return pd.DataFrame(rows)
 
@@ -286,15 +302,25 @@ def _with_messages(fit: Fit, *listeners: Listener) -> ClassFit:
     return ClassFit(replace(fit, warnings=warnings, notices=notices))
 
 
+def _read(
+    data: Any, reading: Reading, settings: Settings, drop_missing: bool, noise: Noise
+) -> Counts | States:
+    if noise.intrinsic and settings.method == "paper":
+        raise InputError(
+            "--method paper fits the counted DCs. With --intrinsic, use nuts or exact."
+        )
+    return read_with_covariates(data, reading, settings.covariates, drop_missing, noise.intrinsic)
+
+
 def _fit(
     data: Counts | States,
     correlated: Correlated,
     settings: Settings,
     label: str | None,
-    progress: bool,
+    noise: Noise,
 ) -> Fit:
-    observed = assess(data, correlated, one_class=True)
-    with _progress_bar(progress and settings.method == "nuts") as advance:
+    observed = observe(data, correlated, noise, one_class=True)
+    with _progress_bar(noise.progress and settings.method == "nuts") as advance:
         return fit_counts(observed, replace(settings, advance=advance), label)
 
 

@@ -13,7 +13,13 @@ from astroduty.common.files import PathLike
 from astroduty.io.stored.priors import load_prior
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
-from astroduty.source.class_prior import ClassPrior, FittedPrior, check_applicable, warn_of_conflict
+from astroduty.source.class_prior import (
+    ClassPrior,
+    FittedPrior,
+    check_applicable,
+    check_noise,
+    warn_of_conflict,
+)
 from astroduty.source.estimate import Estimate
 from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior
@@ -59,6 +65,7 @@ def class_belief(
 ) -> Belief:
     """What the class says of each of these sources, with a warning where it may not apply."""
     check_applicable(prior, observed.counts)
+    check_noise(prior, observed.uncertain is not None)
     priors = prior.priors_of(observed.counts)
     if not robust:
         warn_of_conflict(priors, observed.evidence, observed.counts.names)
@@ -88,6 +95,10 @@ def continue_from(
 ) -> tuple[Observed, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
     old, counts, timing = earlier.counts, observed.counts, observed.timing
+    if earlier.belief.evidence.total.any() and (earlier.observed.uncertain is None) != (
+        observed.uncertain is None
+    ):
+        raise InputError("Of the earlier posterior and these data, only one is intrinsic=True.")
     if old.state != counts.state:
         raise InputError("Of the earlier posterior and these data, only one is inactive=True.")
     if (

@@ -6,6 +6,7 @@ from typing import Any, Unpack
 from numpy.typing import ArrayLike
 
 from astroduty.api.covariates import columns_needed, with_values
+from astroduty.api.noise import Noise, observe
 from astroduty.api.priors import (
     Prior,
     class_belief,
@@ -17,7 +18,7 @@ from astroduty.api.priors import (
 from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import LEVELS, positive, resolve_seed, whole
 from astroduty.common.faces import inner
-from astroduty.observations.dependence import Correlated, assess
+from astroduty.observations.dependence import Correlated
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import for_state_of
 from astroduty.source.estimate import Estimate
@@ -36,6 +37,10 @@ def estimate(
     cadence: float | None = None,
     robust: bool | float = False,
     covariates: Mapping[str, Any] | None = None,
+    intrinsic: bool = False,
+    systematic: float | None = None,
+    seed: int | None = None,
+    progress: bool = False,
     **reading: Unpack[Reading],
 ) -> Posterior:
     """The posterior of each source's duty cycle (the paper's Eq. 7).
@@ -62,6 +67,15 @@ def estimate(
         not belong can overrule it. The summary gains ``p_member``.
     covariates : mapping, optional
         For a prior fitted with covariates, their values, where the data have no such columns.
+    intrinsic : bool
+        Estimate how often the true flux meets a ``flux:`` or ``mean:`` rule, with the noise
+        removed. It needs light curves with errors. ``n_on`` and ``dc`` stay as counted.
+    systematic : float, optional
+        With `intrinsic`, an error to add in quadrature, as a share of each flux.
+    seed : int, optional
+        With `intrinsic`, long curves are sampled. The seed is fixed unless you give another.
+    progress : bool
+        Show a progress bar on standard error, if the work takes long.
     **reading
         ``rule`` and the other :ref:`reading options <reading-options>`.
 
@@ -75,12 +89,14 @@ def estimate(
     before, class_prior = resolve_prior(prior)
     doubt, needed = flat_weight(robust, prior), columns_needed(class_prior)
     numbers = {"n_obs": n_obs, "n_on": n_on, "dc": dc, "n_eff": n_eff}
-    found, shape = read_numbers_or_data(data, numbers, reading, needed)
+    noise = Noise(intrinsic, systematic, 0 if seed is None else resolve_seed(seed), progress)
+    found, shape = read_numbers_or_data(data, numbers, reading, needed, intrinsic=intrinsic)
     found = with_values(found, covariates, needed)
-    observed = assess(
+    observed = observe(
         found,
         correlated,
-        known=class_prior.correlation if class_prior else None,
+        noise,
+        prior=class_prior,
         cadence=None if cadence is None else positive(cadence, "The cadence"),
     )
     if isinstance(prior, Posterior):

@@ -80,6 +80,8 @@ def compare_classes(
     _need_several(fits, "compare_classes")
     if len({inner(fit).counts.state for fit in fits.values()}) > 1:
         raise InputError("Some of these fits are of the on state and some of the off state.")
+    if len({inner(fit).observed.uncertain is None for fit in fits.values()}) > 1:
+        warn("Some of these fits are intrinsic and some are as counted, so they differ by noise.")
     rules = {inner(fit).prior.provenance.rule for fit in fits.values()} - {None, "given"}
     if len(rules) > 1:
         warn(f"These classes were counted by different rules ({some(sorted(map(str, rules)))}).")

@@ -1,7 +1,7 @@
 """The value behind a ClassFit."""
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any
 
@@ -24,6 +24,7 @@ from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.estimate import Estimate, insert_results
 from astroduty.source.prediction import interval_columns, interval_tails
+from astroduty.source.priors.widened import widened
 
 PARAMETERS = ("mean", "concentration", "a", "b")
 
@@ -62,7 +63,9 @@ class Fit:
 
     @cached_property
     def belief(self) -> Belief:
-        return members(self.model, self.nodes, self.evidence, self.groups)
+        found = members(self.model, self.nodes, self.evidence, self.groups)
+        priors = widened(found.priors, self.prior.denoising)
+        return found if priors is found.priors else replace(found, priors=priors, settled=None)
 
     @cached_property
     def estimate(self) -> Estimate:

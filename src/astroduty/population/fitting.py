@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.errors import FitError, InputError
+from astroduty.common.errors import FitError
 from astroduty.common.messages import notice, plural, some, warn
 from astroduty.common.version import __version__
 from astroduty.observations.counts import CONDITIONS, Counts
@@ -55,12 +55,14 @@ def fit_counts(observed: Observed, settings: Settings, label: str | None = None)
         warn(f"Check failed: {failure}", serious=True)
 
     nodes, groups = found.rule
+    facts: dict[str, Any] = found.facts | {"intrinsic": True if observed.denoising else None}
     prior = FittedPrior(
-        replace(_provenance(counts, settings, label, found.checks), **found.facts),
+        replace(_provenance(counts, settings, label, found.checks), **facts),
         found.mixture,
         observed.timing.shared_correlation,
         counts.names.tolist() if counts.named else [],
         model.trend(nodes.parameters),
+        observed.denoising,
     )
     return Fit(
         observed,
@@ -86,10 +88,6 @@ class _Found:
 
 
 def _by_recipe(observed: Observed, settings: Settings, rng: np.random.Generator) -> _Found:
-    if observed.uncertain is not None:
-        raise InputError(
-            "--method paper fits the counted DCs, so it cannot be used with --intrinsic."
-        )
     dc = observed.counts.dc[observed.counts.n_obs > 0]
     a, b = recipe.fit_beta(dc)
     if recipe.needs_moments(dc):

@@ -15,11 +15,13 @@ from astroduty.common.text import beta_text
 from astroduty.observations.correlation import Correlation
 from astroduty.observations.counts import CONDITIONS, Counts
 from astroduty.observations.evidence import Evidence
+from astroduty.observations.observed import Denoising
 from astroduty.observations.rules import canonical_rule
 from astroduty.source.mixture import Mixture
 from astroduty.source.priors.components import FLAT, GivenPrior, Priors, log_marginals
 from astroduty.source.priors.covariates import column_of, standardise
 from astroduty.source.priors.trend import Trend, TrendPriors
+from astroduty.source.priors.widened import widened
 from astroduty.source.provenance import Provenance
 
 PRIOR_FORMAT = "astroduty-prior"
@@ -29,6 +31,7 @@ TRY_NEXT = "A fit with --shape mixture or --covariate NAME may describe it bette
 
 # A true member's counts favour a flat prior this strongly less than once in this many times.
 _CONFLICT_ODDS = 100.0
+MOSTLY_NOISE, _NOTABLE_NOISE = 0.5, 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,12 +43,16 @@ class FittedPrior:
     correlation: Correlation | None = None
     members: list[str] = field(default_factory=list)
     trend: Trend | None = None  # With it, `mixture` is the average over the class's members.
+    denoising: Denoising | None = None  # Of a prior of intrinsic duty cycles.
 
     @property
     def shared(self) -> GivenPrior:
         return GivenPrior(self.mixture, are_draws=not (self.trend or self.provenance.shape))
 
     def priors_of(self, counts: Counts) -> Priors:
+        return widened(self._as_fitted(counts), self.denoising)
+
+    def _as_fitted(self, counts: Counts) -> Priors:
         if self.trend is None:
             return self.shared
         if not counts.named and set(counts.table) <= {
@@ -120,7 +127,10 @@ class ClassPrior(Face[FittedPrior]):
 def prior_to_json(prior: FittedPrior) -> str:
     mixture = prior.mixture
     # A release that knows only format 1 would ignore these, and so must refuse the file.
-    later = {"trend": prior.trend and prior.trend.to_document()}
+    later = {
+        "trend": prior.trend and prior.trend.to_document(),
+        "denoising": prior.denoising and asdict(prior.denoising),
+    }
     later = {name: part for name, part in later.items() if part is not None}
     document = {
         "format": PRIOR_FORMAT,
@@ -151,6 +161,8 @@ def describe_prior(prior: FittedPrior) -> str:
     facts = [text.format(value) for text, value in wording if value not in (None, "given")]
     if made.counted == "off":
         facts.append("inactivity")
+    if made.intrinsic:
+        facts.append("intrinsic")
     if made.shape or made.covariates:
         facts.append(
             f"depends on {some(made.covariates)}" if made.covariates else f"a {made.shape}"
@@ -206,6 +218,32 @@ def warn_of_conflict(priors: Priors, evidence: Evidence, names: Array) -> None:
             "so the prior may overrule the data. --robust (robust=True) lets the data win.",
             serious=True,
         )
+
+
+def check_noise(prior: FittedPrior, intrinsic: bool) -> None:
+    """Warn of a prior that describes noise, or that is of the other kind of duty cycle."""
+    made = prior.provenance
+    if intrinsic and not made.intrinsic:
+        warn(
+            "The prior is of counted DCs, which include noise, but this estimate is intrinsic. "
+            "Use a prior fitted with --intrinsic.",
+            serious=True,
+        )
+    elif made.intrinsic and not intrinsic:
+        warn(
+            "The prior is of intrinsic DCs, but these counts include any noise. Give the light "
+            "curves, and add --intrinsic (intrinsic=True).",
+            serious=True,
+        )
+    if isinstance(made.noise_share, float) and made.noise_share >= _NOTABLE_NOISE:
+        is_mostly = made.noise_share > MOSTLY_NOISE
+        (warn if is_mostly else notice)(
+            f"This prior is {'mostly' if is_mostly else 'partly'} noise, which made about "
+            f"{100 * made.noise_share:.0f} % of its class's flares. For the true flux, use "
+            "--intrinsic with the prior whose name ends in -intrinsic."
+        )
+    if made.rule == "detected" and made.catalogue and made.instrument == "Fermi-LAT":
+        notice("In the Fermi-LAT catalogues, 'detected' is a 1-sigma rule.")
 
 
 def check_conditions(prior: FittedPrior, counts: Counts) -> None:

@@ -24,7 +24,7 @@ from astroduty.source.priors.robust import RobustPriors
 INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
 
 _RESULT_NAME = re.compile(
-    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above|p_member"
+    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above|p_member|intrinsic"
 )
 
 
@@ -49,6 +49,8 @@ class Estimate:
         results = dict(zip(names, columns.reshape(-1, len(names)).T, strict=True))
         if isinstance(self.belief.priors, RobustPriors):
             results["p_member"] = self.belief.priors.membership(self.belief.evidence)
+        if self.observed.uncertain is not None:
+            results["intrinsic"] = np.ones(self.belief.size, dtype=bool)
         return source_table(self.counts, results)
 
     def bounds(self, levels: Iterable[float], kind: str) -> Array:
@@ -68,16 +70,17 @@ class Estimate:
         )
 
     def _normal_bounds(self, levels: Iterable[float]) -> Array:
-        if self.belief.evidence.n_terms > 1:
-            raise InputError("The normal limit is for counted DCs; --intrinsic has none.")
-        on, off = (counts.reshape(self.belief.shape) for counts in self.belief.evidence.typical())
+        evidence = self.belief.evidence
+        on, off = (counts.reshape(self.belief.shape) for counts in evidence.typical())
         if np.any(on + off == 0):
             raise InputError("The normal limit needs at least one observation of every source.")
         if np.any(np.minimum(on, off) < 10):
             warn("The normal limit is unreliable with fewer than 10 on or 10 off observations.")
         dc = (on / (on + off))[..., None]
         scores = special.ndtri(interval_tails(levels))
-        return dc + scores * np.sqrt(dc * (1 - dc) / (on + off)[..., None])
+        doubt = np.sum(evidence.shares * (evidence.on - on.reshape(-1, 1)) ** 2, axis=1)
+        size = (on + off)[..., None]
+        return dc + scores * np.sqrt(dc * (1 - dc) / size + doubt.reshape(size.shape) / size**2)
 
 
 def source_table(counts: Counts, results: dict[str, Array]) -> pd.DataFrame:

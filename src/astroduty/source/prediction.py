@@ -197,6 +197,8 @@ def _outlook(observed: Observed, n_future: int) -> Outlook:
     """For observations at each source's own cadence."""
     counts, timing = observed.counts, observed.timing
     past_size, past_dc = np.add(*counts.effective()), np.nan_to_num(counts.dc)
+    if observed.uncertain is not None:
+        past_dc = observed.uncertain.typical()[0] / np.maximum(observed.uncertain.total, 1e-300)
     terms = np.tile([n_future, 0.0, n_future, 0.0, n_future], (len(past_size), 1))
     if counts.corrected and not timing.correlations:
         warn(

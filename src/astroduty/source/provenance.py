@@ -33,6 +33,8 @@ class Provenance:
     covariates: list[str] | None = None
     estimator: str | None = None  # Of the paper's recipe.
     beta_describes_class: bool | None = None  # Whether the predictive checks passed, if run.
+    intrinsic: bool | None = None
+    noise_share: float | None = None  # Of the class's counted on states, if it was worked out.
     other: dict[str, Any] = field(default_factory=dict)  # Users' own entries, and credits.
 
     @classmethod

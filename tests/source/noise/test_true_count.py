@@ -1,5 +1,7 @@
 """The pieces of the noise model, each against a slower and plainer computation."""
 
+from itertools import pairwise
+
 import numpy as np
 import pytest
 from scipy import integrate, stats
@@ -27,7 +29,7 @@ def test_cell_integrals(low, high):
 
     edges = np.array([0, 0.7, 1.2, 3])
     area, mean = Points(*np.array([[1.0], [low], [high]])).in_cells_with_means(edges)
-    for cell, span in enumerate(zip(edges[:-1], edges[1:], strict=True)):
+    for cell, span in enumerate(pairwise(edges)):
         assert area[0, cell] == pytest.approx(integrate.quad(likelihood, *span)[0], 1e-6)
         moment = integrate.quad(lambda flux: flux * likelihood(flux), *span)[0]
         assert mean[0, cell] == pytest.approx(moment / area[0, cell], 1e-6)

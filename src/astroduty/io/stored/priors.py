@@ -12,8 +12,10 @@ from astroduty.common.files import PathLike
 from astroduty.common.messages import some
 from astroduty.io.formats.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation
+from astroduty.observations.observed import Denoising
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
 from astroduty.source.mixture import Mixture
+from astroduty.source.noise.shapes import FluxModel
 from astroduty.source.priors.trend import Trend
 from astroduty.source.provenance import Provenance
 
@@ -104,6 +106,7 @@ def _build(document: dict[str, Any]) -> FittedPrior:
         _correlation(document["correlation"]),
         members,
         Trend.from_document(document["trend"]) if "trend" in document else None,
+        _denoising(document["denoising"]) if "denoising" in document else None,
     )
     for name in ("a", "b"):
         if not np.isclose(float(document[name]), getattr(prior, name), rtol=1e-4, atol=0):
@@ -112,6 +115,14 @@ def _build(document: dict[str, Any]) -> FittedPrior:
                 "For a Beta of your own, pass A,B as the prior"
             )
     return prior
+
+
+def _denoising(stored: Any) -> Denoising:
+    systematic, blur = float(stored["systematic"]), float(stored["blur"])
+    if not (0 <= systematic <= 1 and 0 <= blur <= 1):
+        raise ValueError("its systematic error and blur must lie between 0 and 1")
+    FluxModel.from_dict(stored["flux_model"])
+    return Denoising(stored["flux_model"], systematic, blur)
 
 
 def _correlation(stored: Any) -> Correlation | None:

@@ -7,12 +7,11 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.messages import some, warn
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.curves import States
 from astroduty.observations.observed import Denoising, Observed
 from astroduty.observations.rules import Rule
-from astroduty.observations.weights import kish_size
 from astroduty.source.noise.dictionary import ShapeFit, count_by_shapes, fit_shapes, true_threshold
+from astroduty.source.noise.dilution import undilute
 from astroduty.source.noise.free_form import count_by_histogram
 from astroduty.source.noise.points import Points
 from astroduty.source.noise.shapes import FluxModel, learn
@@ -31,7 +30,7 @@ class Denoiser:
     seed: int
     systematic: float = 0.0
     model: FluxModel | None = None
-    correlation_is_intrinsic: bool = False  # As is that of an intrinsic class prior.
+    correlation_is_given: bool = False  # By a class prior, and not measured from these states.
 
 
 def denoise(
@@ -64,8 +63,8 @@ def denoise(
 
     if rule.name == "mean":
         _warn_of_unmeasured_means(states, rows, [points[spans[row]] for row in rows])
-    if observed.counts.corrected and not denoiser.correlation_is_intrinsic:
-        observed = _with_undiluted_correlation(observed, states, chance)
+    if not denoiser.correlation_is_given:
+        observed = undilute(observed, states, chance)
     totals = np.minimum(np.add(*observed.counts.effective()), most)
     made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance))
     return replace(observed, uncertain=gather(terms, totals), denoising=made)
@@ -104,40 +103,3 @@ def _blur(chance: Array) -> float:
     return (
         float(doubt / (len(chance) * chance.mean() * (1 - chance.mean()))) if doubt > 0.1 else 0.0
     )
-
-
-def _with_undiluted_correlation(observed: Observed, states: States, chance: Array) -> Observed:
-    """Noise weakens the autocorrelation of the counted states, by the square of their
-    correlation with the true ones. Undo that."""
-    known = np.isfinite(chance)
-    chance = np.where(known, chance, 0)
-    size = np.maximum(states.total(known), 1)
-    counted, true = states.total(states.on & known) / size, states.total(chance) / size
-    shared = states.total(states.on * chance) - size * counted * true
-    spreads = size * counted * (1 - counted), size * true * (1 - true)
-
-    held = observed.timing.correlations
-    members: dict[int, list[int]] = {}
-    for row, correlation in enumerate(held):
-        members.setdefault(id(correlation), []).append(row)
-    stronger: list[Correlation] = list(held)
-    n_eff = observed.counts.table["n_eff"].to_numpy(float, copy=True)
-    for rows in members.values():
-        correlation = held[rows[0]]
-        if not sum(correlation.weights) > 0:
-            continue
-        clarity = shared[rows].sum() ** 2 / (spreads[0][rows].sum() * spreads[1][rows].sum() + 1e-9)
-        gain = max(1 / max(clarity, sum(correlation.weights)), 1)
-        undiluted = replace(correlation, weights=tuple(gain * w for w in correlation.weights))
-        group = states.take(rows)
-        weight = group.weight / group.total(group.weight)[group.owner]
-        worth = correlation.effective_size(group.owner, group.time, weight, len(rows))
-        with np.errstate(divide="ignore", invalid="ignore"):
-            extra = (gain - 1) * (1 / worth - 1 / kish_size(group))
-            lower = np.maximum(1 / (1 / n_eff[rows] + extra), np.minimum(n_eff[rows], 1))
-        n_eff[rows] = np.where(group.n_obs > 0, lower, 0)
-        for row in rows:
-            stronger[row] = undiluted
-    counts = replace(observed.counts, table=observed.counts.table.assign(n_eff=n_eff))
-    timing = replace(observed.timing, correlations=tuple(stronger))
-    return replace(observed, counts=counts, timing=timing)

@@ -89,6 +89,10 @@ def _measure(files: Sequence[LightCurves], states: States, *, strict: bool) -> A
         centre = np.where(censored, limit - _LIMIT_SIGMAS * edge, flux)
     low, high = np.where(censored, np.inf, low), np.where(censored, edge, high)
 
+    # A lower limit is trusted downwards, and may be exceeded by about as much again.
+    is_lower = column("is_lower") > 0
+    low, high = np.where(is_lower, np.nan_to_num(low), low), np.where(is_lower, abs(flux), high)
+
     known = np.isfinite(centre) & np.isfinite(high)
     is_blank = (states.total(flux != 0) == 0) & (states.total(known & (high > 0)) == 0)
     known &= ~is_blank[states.owner]

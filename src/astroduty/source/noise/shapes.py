@@ -12,7 +12,6 @@ import numpy as np
 from scipy.special import expit, gammainc, ndtr
 
 from astroduty.common.arguments import Array
-from astroduty.common.errors import InputError
 
 _SCATTERS = (0.02, 0.06, 0.1, 0.15, 0.21, 0.28, 0.37, 0.48, 0.62, 0.8, 1.05, 1.4, 2.0, 3.0)
 # Family, relative scatter, and the share and height of flares on top of it.
@@ -72,10 +71,7 @@ class FluxModel:
         except (KeyError, TypeError, ValueError):
             valid = False
         if not valid:
-            raise InputError(
-                f"The prior's flux_model is damaged: it needs {len(SHAPES)} weights above 0, a "
-                "location and a scale. Fit the class again."
-            )
+            raise ValueError(f"its flux model needs {len(SHAPES)} weights, a location and a scale")
         return cls(tuple((weights / weights.sum()).tolist()), float(numbers[1]), float(numbers[0]))
 
     def level_weights(self, offsets: Array | None) -> Array:

@@ -28,6 +28,20 @@ class Components:
     def mixture(self) -> Mixture:
         return Mixture(*np.broadcast_arrays(self.a, self.b, np.exp(self.log_weight)))
 
+    def with_another(self, a: Array | float, b: Array | float, share: float) -> "Components":
+        """Mixed with one more Beta, which may differ between the sources."""
+
+        def with_last(values: Array, last: Array | float) -> Array:
+            rows = max(len(values), np.size(last))
+            return np.hstack(
+                [np.broadcast_to(values, (rows, values.shape[1])), np.broadcast_to(last, (rows, 1))]
+            )
+
+        scaled = self.log_weight + np.log1p(-share)
+        return Components(
+            with_last(self.a, a), with_last(self.b, b), with_last(scaled, np.log(share))
+        )
+
     def log_joint(self, evidence: Evidence) -> Array:
         """Of each component and each term of the evidence: shape (sources, components, terms)."""
         return self.log_weight[:, :, None] + log_terms(self.a, self.b, evidence)

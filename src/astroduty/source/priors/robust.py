@@ -29,16 +29,7 @@ class RobustPriors:
         return replace(self, of_class=self.of_class.take(rows))
 
     def components(self) -> Components:
-        def with_last(values: Array, last: float) -> Array:
-            return np.column_stack([values, np.full(len(values), last)])
-
-        given = self.of_class.components()
-        scaled = given.log_weight + np.log1p(-self.flat_weight)
-        return Components(
-            with_last(given.a, 1),
-            with_last(given.b, 1),
-            with_last(scaled, np.log(self.flat_weight)),
-        )
+        return self.of_class.components().with_another(1, 1, self.flat_weight)
 
     def membership(self, evidence: Evidence) -> Array:
         """The probability that each source belongs to the class."""
