@@ -24,6 +24,7 @@ from astroduty.report.class_plots import (
     trend,
 )
 from astroduty.report.curve_plots import scan
+from astroduty.report.noise_plots import intrinsic
 from astroduty.report.source_plots import bootstrap, posterior, sample_size
 from astroduty.source.bootstrap import position_of
 
@@ -34,6 +35,7 @@ __all__ = [
     "forest",
     "grid",
     "hyperparameters",
+    "intrinsic",
     "light_curve",
     "posterior",
     "predictive_check",

@@ -1,9 +1,10 @@
 """From counts or states to evidence: as counted, with a warning, or with the noise removed."""
 
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
+from typing import TypeVar
 
 from astroduty.common.arguments import finite
 from astroduty.common.errors import InputError
@@ -16,6 +17,8 @@ from astroduty.source.class_prior import FittedPrior
 from astroduty.source.noise.intrinsic import Denoiser, denoise
 from astroduty.source.noise.shapes import FluxModel
 from astroduty.source.noise.warning import warn_of_noise
+
+_Step = TypeVar("_Step")
 
 _PATIENCE = 1.0  # Seconds of work before a progress bar appears.
 _MANY = 10  # Sources.
@@ -77,6 +80,14 @@ def observe(
             "faint one, and their means do not average to the class's. fit shares what they show."
         )
     return observed
+
+
+def tracked(steps: Sequence[_Step], shown: bool) -> Iterator[_Step]:
+    """Go through steps that each remove the noise, under one progress bar."""
+    with _late_progress_bar(shown) as advance:
+        for done, step in enumerate(steps):
+            advance(done / len(steps))
+            yield step
 
 
 @contextmanager

@@ -7,6 +7,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from astroduty.api.noise import tracked
 from astroduty.api.priors import Prior
 from astroduty.api.reading import Loaded, Reading, read_raw
 from astroduty.api.sources import estimate
@@ -29,6 +30,10 @@ def scan(
     correlated: Correlated = False,
     levels: float | Iterable[float] = LEVELS,
     interval: str = "equal-tailed",
+    intrinsic: bool = False,
+    systematic: float | None = None,
+    seed: int | None = None,
+    progress: bool = False,
     **reading: Unpack[Reading],
 ) -> pd.DataFrame:
     """The duty cycle of each source at a series of thresholds.
@@ -41,7 +46,7 @@ def scan(
     at : sequence, optional
         The thresholds: numbers, an astropy Quantity, or text such as ``"50mCrab"``. By default,
         round values that span the data.
-    prior, correlated
+    prior, correlated, intrinsic, systematic, seed, progress
         As for :func:`estimate`.
     levels, interval
         The intervals' levels and kind, as for :meth:`Posterior.summary`.
@@ -72,10 +77,18 @@ def scan(
     rules = rules or [Rule(kind, value, unit) for value in usual_thresholds(kind, files)]
 
     tables, heard = [], []
-    for rule in rules:
+    for rule in tracked(rules, progress and intrinsic):
         with listen(capture=True) as listener:
             there: Reading = reading | {"rule": f"{kind}:{rule.value!r} {rule.unit}"}
-            posterior = estimate(data, prior=prior, correlated=correlated, **there)
+            posterior = estimate(
+                data,
+                prior=prior,
+                correlated=correlated,
+                intrinsic=intrinsic,
+                systematic=systematic,
+                seed=seed,
+                **there,
+            )
             table = posterior.summary(chosen, interval)
         in_flux = table.pop("threshold") if "threshold" in table else None
         table.insert(1, "threshold", rule.value)

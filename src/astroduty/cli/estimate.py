@@ -36,6 +36,8 @@ def estimate(
         ),
     ] = None,
     cadence: options.Cadence = None,
+    intrinsic: options.Intrinsic = False,
+    systematic: options.Systematic = None,
     level: options.Levels = None,
     interval: options.IntervalKind = "equal-tailed",
     out: Annotated[
@@ -43,7 +45,7 @@ def estimate(
     ] = None,
     plot: options.Plot = None,
     json: options.Json = False,
-    seed: Annotated[int | None, typer.Option(hidden=True)] = None,  # Nothing here is random.
+    seed: options.Seed = None,
     **reading: Any,
 ) -> None:
     """The duty cycle of single sources, with intervals.
@@ -62,12 +64,14 @@ def estimate(
             n_eff=n_eff,
             prior=prior,
             cadence=cadence,
+            seed=seed,
+            **options.noise(intrinsic, systematic),
             **reading,
         )
         if cadence and not reading["correlated"]:
             notice("--cadence has no effect without --correlated.")
         table = posterior.summary(levels, interval)
-        if interval == "equal-tailed":
+        if interval == "equal-tailed" and not intrinsic:
             _suggest_limits(posterior)
         added = (
             {"var": posterior.var, "median": posterior.median, "mode": posterior.mode}

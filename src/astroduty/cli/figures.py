@@ -17,7 +17,7 @@ from astroduty.common.faces import inner
 from astroduty.common.messages import listen, notice
 from astroduty.observations.counts import Counts
 from astroduty.population.result import ClassFit
-from astroduty.report import class_plots, curve_plots, source_plots
+from astroduty.report import class_plots, curve_plots, noise_plots, source_plots
 from astroduty.report.style import literal, save_figure
 from astroduty.source.posterior import Posterior
 
@@ -91,7 +91,10 @@ def plot_classes(
         for row, name in enumerate(name for name in fits if name in largest):
             first, second, third = (figure.add_subplot(grid[row, column]) for column in range(3))
             class_plots.class_distribution(fits[name], ax=first).set_title(literal(name))
-            class_plots.shrinkage(fits[name], ax=second)
+            is_intrinsic = fits[name].prior.provenance.get("intrinsic")
+            (noise_plots.intrinsic if is_intrinsic else class_plots.shrinkage)(
+                fits[name], ax=second
+            )
             class_plots.forest(fits[name], most=20, ax=third)
         for at, name in enumerate(names):
             assert draw is not None

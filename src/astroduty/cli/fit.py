@@ -73,6 +73,8 @@ def fit(
             help="Add each source's rank and P(DC > X), and the class's fraction above X.",
         ),
     ] = None,
+    intrinsic: options.Intrinsic = False,
+    systematic: options.Systematic = None,
     level: options.Levels = None,
     interval: options.IntervalKind = "equal-tailed",
     plot: options.Plot = None,
@@ -128,7 +130,7 @@ def fit(
         "hyperprior": hyperprior,
         "draws": draws,
         "target_accept": target_accept,
-        "progress": True,
+        **options.noise(intrinsic, systematic),
     }
 
     with output.messages() as heard:

@@ -29,6 +29,7 @@ def class_document(
             for key in ("class", "n_sources", "method", "rule", "seed", "correlated")
         },
         **dict(zip(summary.index, output.records(summary, levels), strict=True)),
+        "intrinsic": bool(facts.get("intrinsic")),
         "concentration_is_lower_limit": facts["concentration_is_lower_limit"],
         "prior": {"a": result.prior.a, "b": result.prior.b},
         "checks": checks_to_dict(result.checks),
@@ -43,6 +44,8 @@ def show_class(result: ClassFit, levels: Iterable[float]) -> None:
         f"{name}: {result.n_sources:,} sources, method {result.method}, seed {facts['seed']}"
     )
     output.show(wording.parameter_table(result, levels))
+    if sentence := wording.noise_sentence(result):
+        output.say(sentence)
     output.say(f"Prior for a new source: about {beta_text(result.prior.a, result.prior.b)}")
     output.say()
     if result.method == "nuts":

@@ -73,6 +73,20 @@ Json = Annotated[
 Seed = Annotated[
     int | None, typer.Option("--seed", metavar="S", help="Make the random draws repeatable.")
 ]
+Intrinsic = Annotated[
+    bool,
+    typer.Option(
+        "--intrinsic",
+        help="Remove the noise: how often the true flux meets a flux: or mean: rule.",
+    ),
+]
+Systematic = Annotated[
+    str | None,
+    typer.Option(
+        metavar="SHARE",
+        help="With --intrinsic, add this share of the flux to each error, as in 5%.",
+    ),
+]
 Cadence = Annotated[
     float | None, typer.Option("--cadence", metavar="DAYS", help="Days between observations.")
 ]
@@ -217,6 +231,12 @@ def _column_choices(texts: list[str] | None) -> dict[str, str]:
         if not equals or not name:
             raise InputError(f"--column needs ROLE=NAME, as in flux=F_X, not '{role}{equals}'.")
     return {role.strip().lower().replace("-", "_"): name.strip() for role, _, name in pairs}
+
+
+def noise(intrinsic: bool, systematic: str | None) -> dict[str, Any]:
+    """The library's keywords for --intrinsic and --systematic."""
+    share = None if systematic is None else parse_fraction(systematic, "--systematic")
+    return {"intrinsic": intrinsic, "systematic": share, "progress": True}
 
 
 def parse_levels(texts: list[str] | None) -> tuple[float, ...]:

@@ -5,6 +5,7 @@ import pandas as pd
 from astroduty.api.populations import list_priors
 from astroduty.cli import options, output
 from astroduty.common.text import beta_text
+from astroduty.source.class_prior import MOSTLY_NOISE
 
 
 def priors(json: options.Json = False) -> None:
@@ -22,6 +23,14 @@ def priors(json: options.Json = False) -> None:
         "Sources": table["n_sources"],
         "Close to": list(map(beta_text, table["a"], table["b"])),
         "Beta fits": table["beta_describes_class"].map({True: "yes", False: "roughly"}),
+        "Noise": list(map(_noise, table["intrinsic"], table["noise_share"], table["rule"])),
     }
     output.show(pd.DataFrame(cells))
     output.say("A prior applies only to counts made with the same instrument, rule and bin length.")
+    output.say("Noise is the share of the counted flares that it made; see --intrinsic.")
+
+
+def _noise(intrinsic: bool, share: float, rule: str) -> str:
+    if pd.isna(share):
+        return "removed" if intrinsic else "1-sigma rule" if rule == "detected" else ""
+    return f"{100 * share:.0f} %" + (", mostly noise" if share > MOSTLY_NOISE else "")

@@ -24,6 +24,8 @@ def scan(
         ),
     ] = None,
     prior: options.PriorText = None,
+    intrinsic: options.Intrinsic = False,
+    systematic: options.Systematic = None,
     level: options.Levels = None,
     interval: options.IntervalKind = "equal-tailed",
     out: Annotated[
@@ -31,6 +33,7 @@ def scan(
     ] = None,
     plot: options.Plot = None,
     json: options.Json = False,
+    seed: options.Seed = None,
     **reading: Any,
 ) -> None:
     """The duty cycle against the threshold. Here --rule is flux, mean, sigma or ts.
@@ -41,7 +44,14 @@ def scan(
     options.protect_inputs([*(inputs or ()), Path(prior or "flat")], out, plot)
     with output.messages() as heard:
         table = scanning.scan(
-            options.require(inputs), at=at, prior=prior, levels=levels, interval=interval, **reading
+            options.require(inputs),
+            at=at,
+            prior=prior,
+            levels=levels,
+            interval=interval,
+            seed=seed,
+            **options.noise(intrinsic, systematic),
+            **reading,
         )
         if plot:
             from astroduty.cli.figures import plot_scan

@@ -15,7 +15,7 @@ from astroduty.common.messages import listen
 from astroduty.common.text import beta_text
 from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
-from astroduty.report import check_plots, class_plots, wording
+from astroduty.report import check_plots, class_plots, noise_plots, wording
 from astroduty.report.style import FIGURE_SIZE, data_uri
 from astroduty.report.tables import for_people
 
@@ -41,7 +41,13 @@ def render_report(
             "beta": beta_text(fit.prior.a, fit.prior.b),
             "inactive": made.counted == "off",
             "parameters": wording.parameter_table(fit, LEVELS),
+            "noise_sentence": wording.noise_sentence(fit),
             "figures": [
+                *(
+                    [_figure("Counted and intrinsic duty cycles", noise_plots.intrinsic, fit)]
+                    if made.intrinsic
+                    else []
+                ),
                 _figure(
                     "The class distribution over the observed duty cycles",
                     class_plots.class_distribution,

@@ -122,7 +122,12 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
     if "n_eff" in table:
         cells["N_eff"] = [f"{value:.1f}" for value in table["n_eff"]]
     raw = [percent(dc, scale) for dc, scale in zip(table["dc"], table["std"], strict=True)]
-    return pd.DataFrame(cells | {"IDC (%)" if inactive else "DC (%)": raw} | interval_cells(table))
+    observed, results = "IDC (%)" if inactive else "DC (%)", interval_cells(table)
+    if "intrinsic" in table:
+        observed = f"Counted {observed}"
+        raw = [percent(dc) for dc in table["dc"]]
+        results = {"Intrinsic (%)": results.pop("Mean (%)")} | results
+    return pd.DataFrame(cells | {observed: raw} | results)
 
 
 def _is_text(column: pd.Series) -> bool:

@@ -36,6 +36,17 @@ def _number(value: float) -> str:
     return f"{value:.0f}" if 1000 <= value < 1e6 else f"{value:#.4g}".rstrip(".")
 
 
+def noise_sentence(fit: ClassFit) -> str:
+    """What the noise did to the class's count; empty unless the fit is intrinsic."""
+    if not fit.prior.provenance.get("intrinsic"):
+        return ""
+    counted, true = np.nanmean(inner(fit).counts.dc), fit.summary().loc["mean", "median"]
+    return (
+        f"These duty cycles are intrinsic. The class mean is {100 * counted:.1f} % as counted, "
+        f"and {100 * true:.1f} % with the noise removed."
+    )
+
+
 def checks_sentence(checks: Checks) -> str:
     verdict = "Checks passed" if checks.passed else "CHECKS FAILED"
     if len(checks.variables):
@@ -130,6 +141,13 @@ def methods_paragraph(fit: ClassFit) -> str:
         "(2014, A&A 572, A97)"
         + (f" ({data})." if data else ". The counts did not record the rule that made them.")
     ]
+    if denoising := inner(fit.prior).denoising:
+        added = f", with {100 * denoising.systematic:g} % of the flux added in quadrature"
+        sentences.append(
+            "The rule was applied to the true fluxes, whose distribution was inferred from the "
+            f"measured ones and their errors{added if denoising.systematic else ''}. Each "
+            "source's number of true on states was integrated over."
+        )
     if fit.method == "paper":
         sentences.append(
             f"A Beta distribution was fitted to the observed duty cycles by {facts['estimator']}."
