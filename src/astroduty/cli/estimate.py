@@ -35,6 +35,9 @@ def estimate(
             metavar="K", help="Also predict the fraction of the next K observations that are on."
         ),
     ] = None,
+    robust: options.Robust = False,
+    robust_weight: options.RobustWeight = None,
+    covariate: options.CovariateValues = None,
     cadence: options.Cadence = None,
     intrinsic: options.Intrinsic = False,
     systematic: options.Systematic = None,
@@ -66,6 +69,7 @@ def estimate(
             cadence=cadence,
             seed=seed,
             **options.noise(intrinsic, systematic),
+            **options.prior_keywords(robust, robust_weight, covariate),
             **reading,
         )
         if cadence and not reading["correlated"]:

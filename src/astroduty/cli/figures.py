@@ -91,10 +91,9 @@ def plot_classes(
         for row, name in enumerate(name for name in fits if name in largest):
             first, second, third = (figure.add_subplot(grid[row, column]) for column in range(3))
             class_plots.class_distribution(fits[name], ax=first).set_title(literal(name))
-            is_intrinsic = fits[name].prior.provenance.get("intrinsic")
-            (noise_plots.intrinsic if is_intrinsic else class_plots.shrinkage)(
-                fits[name], ax=second
-            )
+            made = inner(fits[name]).prior.provenance
+            plot = noise_plots.intrinsic if made.intrinsic else class_plots.shrinkage
+            (class_plots.trend if made.covariates else plot)(fits[name], ax=second)
             class_plots.forest(fits[name], most=20, ax=third)
         for at, name in enumerate(names):
             assert draw is not None

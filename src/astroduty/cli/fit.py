@@ -44,6 +44,22 @@ def fit(
             help="nuts (PyMC), exact (the same posterior by quadrature; far faster) or paper.",
         ),
     ] = "nuts",
+    shape: Annotated[
+        str,
+        typer.Option(
+            metavar="NAME", help="The class's distribution: beta, or mixture for any shape."
+        ),
+    ] = "beta",
+    covariate: Annotated[
+        list[str] | None,
+        typer.Option(
+            metavar="NAME",
+            help="Let the DC depend on this column, or on log10:NAME; repeat it for more.",
+        ),
+    ] = None,
+    drop_missing: Annotated[
+        bool, typer.Option("--drop-missing", help="Leave out sources that lack a covariate.")
+    ] = False,
     by: Annotated[
         str | None,
         typer.Option(
@@ -131,6 +147,9 @@ def fit(
         "draws": draws,
         "target_accept": target_accept,
         **options.noise(intrinsic, systematic),
+        "shape": shape,
+        "covariates": covariate,
+        "drop_missing": drop_missing,
     }
 
     with output.messages() as heard:

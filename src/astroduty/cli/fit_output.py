@@ -6,6 +6,7 @@ from typing import Any
 import pandas as pd
 
 from astroduty.cli import output
+from astroduty.common.messages import warn
 from astroduty.common.text import beta_text, level_text, percent
 from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.inference.diagnostics import checks_to_dict
@@ -14,8 +15,7 @@ from astroduty.report import wording
 from astroduty.report.tables import for_people
 
 _SHOWN_SOURCES = 20
-
-
+_SHOWN_VARIABLES = 10
 _SHOWN_CLASSES = 5
 
 
@@ -32,6 +32,18 @@ def class_document(
         "intrinsic": bool(facts.get("intrinsic")),
         "concentration_is_lower_limit": facts["concentration_is_lower_limit"],
         "prior": {"a": result.prior.a, "b": result.prior.b},
+        "shape": facts.get("shape", "beta"),
+        "covariates": facts.get("covariates", []),
+        **(
+            {"distribution": output.records(result.distribution(levels), levels)}
+            if "shape" in facts
+            else {}
+        ),
+        **(
+            {"coefficients": output.records(result.coefficients(levels), levels)}
+            if "covariates" in facts
+            else {}
+        ),
         "checks": checks_to_dict(result.checks),
         "sources": output.records(table, levels),
     }
@@ -46,10 +58,22 @@ def show_class(result: ClassFit, levels: Iterable[float]) -> None:
     output.show(wording.parameter_table(result, levels))
     if sentence := wording.noise_sentence(result):
         output.say(sentence)
-    output.say(f"Prior for a new source: about {beta_text(result.prior.a, result.prior.b)}")
+    tables = wording.model_tables(result, levels)
+    if not tables:
+        output.say(f"Prior for a new source: about {beta_text(result.prior.a, result.prior.b)}")
+    for title, table in tables.items():
+        output.say("a, b and their sum are of the Beta with the class's mean and variance.")
+        output.say()
+        output.say(title)
+        output.show(table)
     output.say()
     if result.method == "nuts":
-        output.show(wording.sampler_table(result.checks))
+        sampler = wording.sampler_table(result.checks)
+        output.show(sampler if len(sampler) <= _SHOWN_VARIABLES else sampler.head(2))
+        if len(sampler) > _SHOWN_VARIABLES:
+            output.say(
+                f"... and {len(sampler) - 2} more variables, which --json and the report give."
+            )
     output.say(wording.checks_sentence(result.checks))
     output.say()
 
@@ -67,6 +91,8 @@ def requested_extras(
     if predictive:
         extras["predictive_checks"] = output.records(predictive.statistics.reset_index())
         extras["outliers"] = predictive.outliers["source"].tolist()
+        if not predictive.passed:
+            warn(wording.what_to_try(result))
     return extras
 
 

@@ -11,8 +11,8 @@ _GROUPS = {
     "Common options": "--n-obs --n-on --dc --rule --class --source --prior --correlated "
     "--intrinsic * --out --plot --json",
     "Intervals and output": "--level --interval --above --predictive --export --report --seed",
-    "The model": "--shape --covariate --robust --robust-weight --systematic --own-correlation "
-    "--n-eff --cadence --hyper-mean --hyper-spread --draws --target-accept",
+    "The model": "--shape --covariate --drop-missing --robust --robust-weight --systematic "
+    "--own-correlation --n-eff --cadence --hyper-mean --hyper-spread --draws --target-accept",
     "Choosing and counting observations": "--start --stop --band --history --weights "
     "--min-exposure --inactive --drop-undecided --period --epoch",
     "Reading files": "--explain --column --join --time-format --percent --sheet --encoding "

@@ -106,6 +106,28 @@ Plot = Annotated[
         "--plot", metavar="FILE", callback=_figure_path, help="Draw a figure: .png, .pdf or .svg."
     ),
 ]
+Robust = Annotated[
+    bool,
+    typer.Option(
+        "--robust", help="Let a source that does not belong to the class overrule its prior."
+    ),
+]
+RobustWeight = Annotated[
+    str | None,
+    typer.Option(
+        "--robust-weight",
+        metavar="W",
+        help="As --robust, with this chance of not belonging in place of 0.1.",
+    ),
+]
+CovariateValues = Annotated[
+    list[str] | None,
+    typer.Option(
+        "--covariate",
+        metavar="NAME=VALUE",
+        help="The source's value of a covariate of the prior; repeat it for more.",
+    ),
+]
 
 # By the name of the Python keyword.
 _READING = {
@@ -237,6 +259,18 @@ def noise(intrinsic: bool, systematic: str | None) -> dict[str, Any]:
     """The library's keywords for --intrinsic and --systematic."""
     share = None if systematic is None else parse_fraction(systematic, "--systematic")
     return {"intrinsic": intrinsic, "systematic": share, "progress": True}
+
+
+def prior_keywords(robust: bool, weight: str | None, values: list[str] | None) -> dict[str, Any]:
+    """The Python keywords for --robust, --robust-weight and --covariate."""
+    pairs = [text.partition("=") for text in values or ()]
+    for name, _, value in pairs:
+        if not value:
+            raise InputError(f"--covariate needs NAME=VALUE here, as in z=0.5, not '{name}'.")
+    return {
+        "robust": robust if weight is None else parse_fraction(weight, "--robust-weight"),
+        "covariates": {name.strip(): value for name, _, value in pairs},
+    }
 
 
 def parse_levels(texts: list[str] | None) -> tuple[float, ...]:

@@ -33,6 +33,9 @@ def plan(
     n_on: options.NOn = None,
     dc: options.Dc = None,
     prior: options.PriorText = None,
+    robust: options.Robust = False,
+    robust_weight: options.RobustWeight = None,
+    covariate: options.CovariateValues = None,
     cadence: options.Cadence = None,
     max_obs: Annotated[
         int, typer.Option(metavar="N", help="A goal that needs more is out of reach.")
@@ -59,6 +62,7 @@ def plan(
             level=parse_fraction(level, "--level"),
             cadence=cadence,
             max_obs=max_obs,
+            **options.prior_keywords(robust, robust_weight, covariate),
             **reading,
         )
         if width is None and catch is None:

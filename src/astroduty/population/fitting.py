@@ -144,6 +144,12 @@ def _check_class(counts: Counts, total: Array, covariates: tuple[str, ...]) -> N
             f"Only {plural(observed, 'source')}: Romano et al. (2014) ask for at least "
             f"{PAPER_THRESHOLD} to fit a class prior. The result leans on the model's assumptions."
         )
+    if covariates and any(
+        r.startswith(("detected", "sigma:", "ts:")) for r in _conditions(counts, "rule")
+    ):
+        notice(
+            "Under a detection rule, a trend with brightness or distance is sensitivity, not physics."
+        )
     modelled = {name.casefold().replace("class1", "class") for name in covariates}
     for column in ("class", *CONDITIONS):
         values = _conditions(counts, column)

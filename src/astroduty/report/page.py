@@ -41,12 +41,19 @@ def render_report(
             "beta": beta_text(fit.prior.a, fit.prior.b),
             "inactive": made.counted == "off",
             "parameters": wording.parameter_table(fit, LEVELS),
+            "model_tables": wording.model_tables(fit, LEVELS),
+            "noun": inner(fit).model.noun,
+            "what_to_try": wording.what_to_try(fit),
             "noise_sentence": wording.noise_sentence(fit),
             "figures": [
                 *(
                     [_figure("Counted and intrinsic duty cycles", noise_plots.intrinsic, fit)]
                     if made.intrinsic
                     else []
+                ),
+                *(
+                    _figure(f"The duty cycle against {name}", class_plots.trend, fit, name)
+                    for name in made.covariates or ()
                 ),
                 _figure(
                     "The class distribution over the observed duty cycles",

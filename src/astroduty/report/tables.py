@@ -121,13 +121,18 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
     cells["N"] = table["n_obs"].map(count_text).tolist()
     if "n_eff" in table:
         cells["N_eff"] = [f"{value:.1f}" for value in table["n_eff"]]
+    membership = (
+        {"P(member)": table["p_member"].map("{:.3f}".format).tolist()}
+        if "p_member" in table
+        else {}
+    )
     raw = [percent(dc, scale) for dc, scale in zip(table["dc"], table["std"], strict=True)]
     observed, results = "IDC (%)" if inactive else "DC (%)", interval_cells(table)
     if "intrinsic" in table:
         observed = f"Counted {observed}"
         raw = [percent(dc) for dc in table["dc"]]
         results = {"Intrinsic (%)": results.pop("Mean (%)")} | results
-    return pd.DataFrame(cells | {observed: raw} | results)
+    return pd.DataFrame(cells | {observed: raw} | results | membership)
 
 
 def _is_text(column: pd.Series) -> bool:

@@ -1,6 +1,6 @@
 """A fit in words and small tables, shared by the terminal and the HTML report."""
 
-from collections.abc import Iterable
+from collections.abc import Callable, Iterable
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from astroduty.observations.counts import which_dc
 from astroduty.observations.dependence import assess
 from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.result import ClassFit
+from astroduty.source.prediction import interval_columns
 
 _LABELS = {"mean": "Class mean (%)", "concentration": "Concentration a + b", "a": "a", "b": "b"}
 
@@ -30,6 +31,56 @@ def parameter_table(fit: ClassFit, levels: Iterable[float]) -> pd.DataFrame:
         rows,
         columns=["", "Estimate" if fit.method == "paper" else "Median", *map(level_text, levels)],
     )
+
+
+def model_tables(fit: ClassFit, levels: Iterable[float]) -> dict[str, pd.DataFrame]:
+    """What a model other than one Beta has to add, by title."""
+    made, titles = inner(fit).prior.provenance, ["Median", *map(level_text, levels)]
+
+    def cells(table: pd.DataFrame, text: Callable[[float, float], str]) -> pd.DataFrame:
+        rows = []
+        for median, *bounds in table[["median", *interval_columns(levels)]].to_numpy():
+            shown = [text(x, (bounds[1] - bounds[0]) / 2) for x in (median, *bounds)]
+            rows.append([shown[0], *map(" to ".join, zip(shown[1::2], shown[2::2], strict=True))])
+        return pd.DataFrame(rows, columns=titles)
+
+    if made.covariates:
+        table = fit.coefficients(levels)
+        labels = table["quantity"].str.replace("_", " ") + ": " + table["term"]
+        shown = cells(table, _to_error).assign(
+            **{"P(> 0)": table["p_positive"].map("{:.3f}".format)}
+        )
+        shown.insert(0, "", labels)
+        return {"Coefficients, per unit of each covariate": shown}
+    if made.shape:
+        table = fit.distribution(levels).iloc[[0, -1]]
+        shown = cells(table, lambda share, _: percent(share))
+        shown.insert(
+            0, "", [f"DC {100 * row.dc_from:g}–{100 * row.dc_to:g} %" for row in table.itertuples()]
+        )
+        return {"Share of the class near 0 and near 1 (%)": shown}
+    return {}
+
+
+def _to_error(value: float, error: float) -> str:
+    """With as many digits as show two of the error."""
+    last = int(np.floor(np.log10(error))) - 1
+    if -7 < last < 3:
+        return f"{value:.{max(-last, 0)}f}"
+    return f"{value:.{max(int(np.log10(abs(value) + error) // 1) - last, 1)}e}"
+
+
+def what_to_try(fit: ClassFit) -> str:
+    """The remedy for a failed predictive check."""
+    made, noun = inner(fit).prior.provenance, inner(fit).model.noun
+    remedy = (
+        "Try log10: of a covariate, another covariate, or --by."
+        if made.covariates
+        else "Try --covariate NAME, --by or --correlated."
+        if made.shape
+        else "Try --shape mixture or --covariate NAME."
+    )
+    return f"{noun[0].upper()}{noun[1:]} describes this class only roughly. {remedy}"
 
 
 def _number(value: float) -> str:
@@ -51,7 +102,10 @@ def checks_sentence(checks: Checks) -> str:
     verdict = "Checks passed" if checks.passed else "CHECKS FAILED"
     if len(checks.variables):
         bfmi = "unknown" if checks.bfmi_min is None else f"{checks.bfmi_min:.2f}"
-        return f"{verdict}: {checks.divergences} divergences, BFMI {bfmi}."
+        sentence = f"{verdict}: {checks.divergences} divergences, BFMI {bfmi}."
+        if checks.importance_ess is None:
+            return sentence
+        return f"{sentence} The importance sample is worth {checks.importance_ess:,.0f} draws."
     if checks.grid_error is None:
         return "The paper's recipe has no convergence checks."
     return (
@@ -63,7 +117,7 @@ def sampler_table(checks: Checks) -> pd.DataFrame:
     formats = {
         "variable": ("", "{}"),
         "sampled_median": ("NUTS median", "{:.4f}"),
-        "exact_median": ("Closed form", "{:.4f}"),
+        "exact_median": ("Importance" if checks.importance_ess else "Closed form", "{:.4f}"),
         "closed_form_z": ("Worst gap/MCSE", "{:.1f}"),
         "r_hat": ("R-hat", "{:.3f}"),
         "ess_bulk": ("Bulk ESS", "{:.0f}"),
