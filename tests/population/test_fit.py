@@ -157,7 +157,7 @@ def test_a_prior_warns_where_it_does_not_apply(heard):
         ({"n_obs": 200, "n_on": 195}, "very unlikely"),
     ):
         ad.estimate(new | change, prior=prior)
-        assert expected in heard.warnings[-1]
+        assert heard.warned(expected)
 
 
 def test_a_prior_is_mirrored_for_the_inactivity_duty_cycle():

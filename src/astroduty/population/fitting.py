@@ -147,9 +147,7 @@ def _check_class(counts: Counts, total: Array, covariates: tuple[str, ...]) -> N
     if covariates and any(
         r.startswith(("detected", "sigma:", "ts:")) for r in _conditions(counts, "rule")
     ):
-        notice(
-            "Under a detection rule, a trend with brightness or distance is sensitivity, not physics."
-        )
+        notice("Under a detection rule, a trend with brightness is sensitivity, not physics.")
     modelled = {name.casefold().replace("class1", "class") for name in covariates}
     for column in ("class", *CONDITIONS):
         values = _conditions(counts, column)
