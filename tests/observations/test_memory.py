@@ -92,7 +92,9 @@ def test_a_source_gets_the_same_result_in_any_company(tmp_path):
     assert together.mean == pytest.approx([p.mean[0] for p in alone])
     assert together.predict(50).p_any == pytest.approx([p.predict(50).p_any[0] for p in alone])
     ad.write_table(ad.count(pd.concat(curves), correlated=True), tmp_path / "counts.csv")
-    assert ad.estimate(tmp_path / "counts.csv", correlated=True).mean == pytest.approx(together.mean)
+    assert ad.estimate(tmp_path / "counts.csv", correlated=True).mean == pytest.approx(
+        together.mean
+    )
     assert "dc_of" not in ad.estimate(tmp_path / "counts.csv").summary()
 
 
@@ -147,13 +149,13 @@ def test_updating_in_steps_is_warned_of(heard):
     assert heard.warned("whole light curve at once")
 
 
-def test_the_output_names_the_dc_and_the_prior(run, tmp_path):
+def test_the_output_names_the_dc_and_the_prior(cli, tmp_path):
     path = tmp_path / "quiet.csv"
     pd.DataFrame(QUIET).to_csv(path, index=False)
-    screen = run("estimate", path, "--correlated").stdout
+    screen = cli("estimate", path, "--correlated").out
     assert "prior 'Beta(0.25, 0.25)'" in screen and "long-run" in screen
     for flags, name in (((), "Beta(0.25, 0.25)"), (("--prior", "flat"), "flat")):
-        document = json.loads(run("estimate", path, "--correlated", "--json", *flags).stdout)
+        document = cli("estimate", path, "--correlated", "--json", *flags).json
         assert document["prior"] == name and document["sources"][0]["dc_of"] == "long-run"
-    given = run("estimate", "--n-obs", 99, "--n-on", 9, "--n-eff", 20, "--correlated").stdout
+    given = cli("estimate", "--n-obs", 99, "--n-on", 9, "--n-eff", 20, "--correlated").out
     assert "prior 'flat'" in given and "span observed" in given

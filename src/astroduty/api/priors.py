@@ -6,11 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from astroduty.common.arguments import positive, probability
+from astroduty.common.arguments import Array, positive, probability
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
 from astroduty.common.files import PathLike
+from astroduty.common.messages import warn
 from astroduty.io.stored.priors import load_prior
+from astroduty.observations.counts import Counts
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
 from astroduty.source.class_prior import (
@@ -23,6 +25,7 @@ from astroduty.source.class_prior import (
 from astroduty.source.estimate import Estimate
 from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior
+from astroduty.source.priors.default import default_priors
 from astroduty.source.priors.robust import DEFAULT_FLAT_WEIGHT, RobustPriors
 
 Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
@@ -72,6 +75,11 @@ def class_belief(
     return Belief.before_data(priors, shape if priors.columns else ())
 
 
+def default_belief(counts: Counts, weak: Array, shape: tuple[int, ...]) -> Belief:
+    priors = default_priors(counts, weak)
+    return Belief.before_data(priors, shape if len(priors.a) > 1 else ())
+
+
 def flat_weight(robust: Any, prior: Any) -> float:
     """The weight that `robust` gives to a flat prior beside this one; 0 for none."""
     if robust is None or (isinstance(robust, bool | np.bool_) and not robust):
@@ -116,6 +124,12 @@ def continue_from(
         raise InputError(
             f"The earlier posterior has shape {earlier.belief.shape}, but the data {shape}."
         ) from None
+    if old.long_run.any() and counts.long_run.any():
+        warn(
+            "Memory longer than the data ties these observations to the earlier ones, so updating "
+            "in steps makes the intervals too narrow. Estimate from the whole light curve at once.",
+            serious=True,
+        )
     if joint == shape:
         return observed, shape
     if timing.states is not None:

@@ -11,6 +11,7 @@ from astroduty.api.priors import (
     Prior,
     class_belief,
     continue_from,
+    default_belief,
     flat_weight,
     made_robust,
     resolve_prior,
@@ -23,6 +24,7 @@ from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import for_state_of
 from astroduty.source.estimate import Estimate
 from astroduty.source.posterior import Posterior
+from astroduty.source.priors.default import needs_weak_prior
 
 
 def estimate(
@@ -31,7 +33,7 @@ def estimate(
     n_obs: ArrayLike | None = None,
     n_on: ArrayLike | None = None,
     dc: ArrayLike | None = None,
-    prior: Prior = "flat",
+    prior: Prior = None,
     correlated: Correlated = False,
     n_eff: ArrayLike | None = None,
     cadence: float | None = None,
@@ -54,7 +56,8 @@ def estimate(
         the duty cycle as a fraction. Arrays broadcast, and counts may be fractional.
     prior : str, path, (a, b), ClassPrior or Posterior
         ``"flat"``, ``"jeffreys"``, a Beta's parameters, a class prior (or its file, or its
-        bundled name), or the posterior of earlier observations.
+        bundled name), or the posterior of earlier observations. The default is flat; but where
+        `correlated` allows for memory longer than the data, it is Beta(0.25, 0.25).
     correlated : bool or "own"
         Correct for correlation in time and for unequal exposures. A class prior's correlation
         is used if it has one, unless this is ``"own"``.
@@ -104,9 +107,12 @@ def estimate(
     elif class_prior is not None:
         class_prior = for_state_of(class_prior, observed.counts)
         before = class_belief(class_prior, observed, shape, robust=bool(doubt))
+    weak = needs_weak_prior(observed.counts) if prior is None else None
+    if weak is not None and weak.any():
+        before = default_belief(observed.counts, weak, shape)
     before = made_robust(before, doubt)
     return Posterior(
-        Estimate(before.observe(observed.evidence, shape), before, observed, class_prior)
+        Estimate(before.observe(observed.evidence, shape), before, observed, class_prior, weak=weak)
     )
 
 
@@ -119,7 +125,7 @@ def bootstrap(
     resamples: int = 10_000,
     sizes: Iterable[int] = EXTRAPOLATION_SIZES,
     levels: float | Iterable[float] = LEVELS,
-    prior: Prior = "flat",
+    prior: Prior = None,
     correlated: Correlated = False,
     seed: int | None = None,
     **reading: Unpack[Reading],

@@ -28,12 +28,14 @@ _MANY_CHANGES = 50
 _RARE = 0.03  # Noise can carry this share of the points over a threshold.
 _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many times over.
 
+_FEWEST_TO_MEASURE = 20  # Members that change state; fewer cannot rule out a drift.
 _N_EPOCHS = 16
 _NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
 _LARGE_SHARE, _MOST_SHARE = 0.3, 0.9
 _LARGE_RATIO = 6  # Of a drift's variance in the mean to that of the correlation that is seen.
 
 _LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
+_SOME_MEMBERS = 0.1
 _UNLIKE = 0.35  # The relative scatter, among members, of how readily they change state.
 _LEAST_OWN_WORTH = 3  # A curve that the class's memory leaves less of is too brief to measure.
 
@@ -54,9 +56,12 @@ def with_slow_memory(states: States, seen: Correlation) -> Correlation:
     share = _measured_share(states, seen, span)
     if not _dominates(share, float(np.median(seen.effective_size(*_points(states))))):
         share = 0.0
-    if seen(np.array(span / _N_EPOCHS)) > _LASTING and _members_differ(states):
-        return replace(seen, slow=SlowMemory(max(share, ASSUMED_SHARE), span, members_differ=True))
-    return replace(seen, slow=SlowMemory(share, span)) if share else seen
+    differ = False
+    if _has_lasting_states(states, seen, span):
+        differ = _members_differ(states)
+        if differ or np.count_nonzero(count_changes(states)) < _FEWEST_TO_MEASURE:
+            share = max(share, ASSUMED_SHARE)
+    return replace(seen, slow=SlowMemory(share, span, differ)) if share else seen
 
 
 def own_correlation(states: States) -> Correlation:
@@ -114,6 +119,15 @@ def _shown_to_be_short(states: States, seen: Correlation, span: float) -> bool:
     changes = float(_chance_to_differ(states) @ seen.effective_size(*points))
     inflation = len(states.time) / short.effective_size(*points).sum()
     return changes >= _MANY_CHANGES and drift_p_value(states, inflation) >= FALSE_ALARM_RATE
+
+
+def _has_lasting_states(states: States, seen: Correlation, span: float) -> bool:
+    """Members that flicker can swamp the pooled correlation, so each is also looked at alone."""
+    changes = count_changes(states)
+    varies = changes > 0
+    memory = (_spans(states) * _chance_to_differ(states))[varies] / changes[varies]
+    is_slow = memory > span / (2 * _N_EPOCHS)
+    return bool(seen(np.array(span / _N_EPOCHS)) > _LASTING or is_slow.mean() >= _SOME_MEMBERS)
 
 
 def _members_differ(states: States) -> bool:

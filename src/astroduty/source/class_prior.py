@@ -131,6 +131,8 @@ def prior_to_json(prior: FittedPrior) -> str:
         "trend": prior.trend and prior.trend.to_document(),
         "denoising": prior.denoising and asdict(prior.denoising),
     }
+    correlation = asdict(prior.correlation) if prior.correlation else None
+    later["slow_memory"] = correlation and correlation.pop("slow")
     later = {name: part for name, part in later.items() if part is not None}
     document = {
         "format": PRIOR_FORMAT,
@@ -138,7 +140,7 @@ def prior_to_json(prior: FittedPrior) -> str:
         "a": prior.a,
         "b": prior.b,
         "provenance": prior.provenance.to_dict(),
-        "correlation": asdict(prior.correlation) if prior.correlation else None,
+        "correlation": correlation,
         "components": {name: getattr(mixture, name)[0].tolist() for name in ("a", "b", "weight")},
         "members": prior.members,
         **later,

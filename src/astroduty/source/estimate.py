@@ -19,12 +19,14 @@ from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import interval_columns, interval_tails
+from astroduty.source.priors.default import WEAK_NAME
 from astroduty.source.priors.robust import RobustPriors
 
 INTERVAL_KINDS = ("equal-tailed", "hdi", "upper", "lower", "normal")
 
 _RESULT_NAME = re.compile(
-    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above|p_member|intrinsic"
+    r"(bayes_|predicted_)?((low|high)_\d.*|mean|std|p_any)|n_eff|shrinkage|p_above|p_member"
+    r"|intrinsic|default_prior"
 )
 
 
@@ -34,6 +36,7 @@ class Estimate:
     before: Belief
     observed: Observed
     class_prior: FittedPrior | None = None
+    weak: Array | None = None  # With no prior given: whether each source got the weaker default.
 
     @property
     def counts(self) -> Counts:
@@ -51,6 +54,8 @@ class Estimate:
             results["p_member"] = self.belief.priors.membership(self.belief.evidence)
         if self.observed.uncertain is not None:
             results["intrinsic"] = np.ones(self.belief.size, dtype=bool)
+        if self.weak is not None and self.counts.corrected:
+            results["default_prior"] = np.where(self.weak, WEAK_NAME, "flat")
         return source_table(self.counts, results)
 
     def bounds(self, levels: Iterable[float], kind: str) -> Array:

@@ -28,15 +28,15 @@ class Outlook(NamedTuple):
     link: Array
     slow_size: Array  # These two are what memory longer than the data does on its own.
     slow_link: Array
-    seen_size: Array  # And this is the campaign's worth without it.
+    tries: Array  # The independent chances of catching the source, at a given level.
 
     def future(self, posterior: Mixture, n_future: int) -> Mixture:
         return future_mixture(posterior, n_future, self.size, self.link, *self[:2])
 
     def chance_of_any(self, posterior: Mixture, n_future: int) -> Array:
-        """Slow memory sets a level for the campaign; each independent observation is a try."""
+        """Slow memory sets one level for the whole campaign."""
         level = future_mixture(posterior, n_future, self.slow_size, self.slow_link, *self[:2])
-        return chance_of_any(level, self.seen_size)
+        return chance_of_any(level, self.tries)
 
 
 class Prediction:
@@ -185,12 +185,9 @@ def campaign_terms(
     size, link = correlation.outlook(time, weight, ahead)
     if not correlation.slow:
         return size, link, len(ahead), 0.0, size
-    return (
-        size,
-        link,
-        *correlation.unseen.outlook(time, weight, ahead),
-        correlation.seen.worth(ahead),
-    )
+    # A Markov source starts afresh twice in the time of one effective observation.
+    tries = min(2 * correlation.seen.worth(ahead) - 1, len(ahead))
+    return size, link, *correlation.unseen.outlook(time, weight, ahead), tries
 
 
 def _outlook(observed: Observed, n_future: int) -> Outlook:

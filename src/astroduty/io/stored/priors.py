@@ -11,7 +11,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
 from astroduty.common.messages import some
 from astroduty.io.formats.content import decode, read_bytes
-from astroduty.observations.correlation import Correlation
+from astroduty.observations.correlation import Correlation, SlowMemory
 from astroduty.observations.observed import Denoising
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
 from astroduty.source.mixture import Mixture
@@ -103,7 +103,7 @@ def _build(document: dict[str, Any]) -> FittedPrior:
     prior = FittedPrior(
         Provenance.from_dict(provenance),
         Mixture(a[None], b[None], weight[None]),
-        _correlation(document["correlation"]),
+        _correlation(document["correlation"], document.get("slow_memory")),
         members,
         Trend.from_document(document["trend"]) if "trend" in document else None,
         _denoising(document["denoising"]) if "denoising" in document else None,
@@ -125,7 +125,7 @@ def _denoising(stored: Any) -> Denoising:
     return Denoising(stored["flux_model"], systematic, blur)
 
 
-def _correlation(stored: Any) -> Correlation | None:
+def _correlation(stored: Any, slow: Any) -> Correlation | None:
     if stored is None:
         return None
     timescales, weights = (_positive_list(stored, key) for key in ("timescales", "weights"))
@@ -134,7 +134,19 @@ def _correlation(stored: Any) -> Correlation | None:
         raise ValueError("its correlation is inconsistent")
     if (len(weights) and not lags) or not np.isfinite(lags + measured).all():
         raise ValueError("its correlation lacks the lags at which it was measured")
-    return Correlation(tuple(timescales.tolist()), tuple(weights.tolist()), lags, measured)
+    terms = tuple(timescales.tolist()), tuple(weights.tolist())
+    return Correlation(*terms, lags, measured, None if slow is None else _slow_memory(slow))
+
+
+def _slow_memory(stored: Any) -> SlowMemory:
+    memory = SlowMemory(
+        float(stored["share"]), float(stored["timescale"]), stored["members_differ"]
+    )
+    if not (0 < memory.share < 1 and 0 < memory.timescale < np.inf):
+        raise ValueError("its slow memory needs a share between 0 and 1, and a time scale above 0")
+    if not isinstance(memory.members_differ, bool):
+        raise ValueError("'members_differ' is not true or false")
+    return memory
 
 
 def _positive_list(group: Any, key: str) -> Array:
