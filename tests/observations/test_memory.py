@@ -126,7 +126,7 @@ def test_a_saved_prior_keeps_the_slow_memory(binaries, tmp_path):
         curve = pd.DataFrame(QUIET).head(days)
         return ad.estimate(curve, prior=prior, correlated=True).summary()["n_eff"][0]
 
-    assert worth(120, path) == worth(120, prior) < 3
+    assert worth(20, path) == worth(20, prior) < 0.6 * worth(20, "flat")
     assert worth(1095, path) == pytest.approx(worth(1095, "flat"))
     document["slow_memory"]["share"] = 1.5
     path.write_text(json.dumps(document))
