@@ -7,6 +7,53 @@ import numpy as np
 import pandas as pd
 from astropy.io import fits
 
+import astroduty as ad
+
+_BAT = {"rule": "flux:30mCrab", "correlated": True}
+_BAT_FACTS = {
+    "credit": "The Swift/BAT transient monitor (Krimm et al. 2013), in Bayesian blocks",
+    "selection": "91 binaries chosen from 254 for being variable, so quiet ones are missing; "
+    "blocks average out the noise, which raises the DC of a raw daily curve",
+}
+
+# By name: the example to fit, the keywords of the fit, and what the prior records.
+PRIORS = {
+    "bat-hmxb-30mcrab": ("bat-binaries", _BAT | {"source_class": "HMXB"}, _BAT_FACTS),
+    "bat-lmxb-30mcrab": ("bat-binaries", _BAT | {"source_class": "LMXB"}, _BAT_FACTS),
+    "maxi-binaries": (
+        "maxi-binaries",
+        {},
+        {
+            "credit": "MAXI (RIKEN, JAXA and the MAXI team, Matsuoka et al. 2009)",
+            "selection": "known binaries that MAXI monitors, of all kinds; a detection rule "
+            "favours the near and bright, and crowded fields are blended",
+        },
+    ),
+    "watchdog-transient": (
+        "watchdog",
+        {"source_class": "transient"},
+        {
+            "credit": "WATCHDOG (Tetarenko et al. 2016)",
+            "selection": "black-hole transients with at least one outburst in 19 years, so rare "
+            "and faint outbursts are missing and the DCs run high",
+        },
+    ),
+}
+
+
+def refit(name: str, seed: int) -> ad.ClassPrior:
+    """Each is a mixture, which predicts a left-out source better than one Beta."""
+    example, keywords, facts = PRIORS[name]
+    fit = ad.fit_class(ad.load_example(example), shape="mixture", seed=seed, **keywords)
+    checks = fit.predictive_checks(seed)
+    fit.prior.provenance.update(
+        facts,
+        example=example,
+        beta_describes_class=checks.passed,
+        predictive_p_values=checks.statistics["p_value"].dropna().to_dict(),
+    )
+    return fit.prior
+
 
 def example_tables(folder: Path) -> Iterator[tuple[str, pd.DataFrame]]:
     """The files of src/astroduty/data/, from the originals in `folder`."""
