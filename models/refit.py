@@ -1,4 +1,4 @@
-"""Refit the bundled class priors, and rebuild the bundled states, from the Fermi-LAT catalogues.
+"""Refit the bundled class priors, and rebuild the bundled examples.
 
 python models/refit.py FOLDER    # FOLDER holds gll_psc_v08.fit, gll_psc_v16.fit, gll_psc_v20.fit
 """
@@ -10,6 +10,7 @@ import warnings
 from collections.abc import Iterator
 from pathlib import Path
 
+import binaries
 import numpy as np
 import pandas as pd
 
@@ -17,6 +18,7 @@ import astroduty as ad
 from astroduty.api.reading import read_raw
 
 ROOT = Path(__file__).resolve().parents[1]
+DATA = ROOT / "src" / "astroduty" / "data"
 SEED = 1
 FEWEST_SOURCES = 50
 FLARING = "mean:1.5"
@@ -77,15 +79,26 @@ def monthly_fluxes(folder: Path) -> pd.DataFrame:
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("folder", type=Path)
-    folder = parser.parse_args().folder
+    parser.add_argument("folder", type=Path, nargs="?", help="without it, only the binaries")
+    parser.add_argument("--binaries", type=Path, help="the originals of the binaries' examples")
+    arguments = parser.parse_args()
     # The same few messages would repeat for each prior; its provenance keeps what matters.
     warnings.simplefilter("ignore", ad.AstrodutyWarning)
     logging.getLogger("astroduty").setLevel(logging.ERROR)
-    names = ("3fgl_blazar_states.csv", "3fgl_months.csv", "3fgl_fluxes.csv")
-    for name, table in zip(names, (*blazar_states(folder), monthly_fluxes(folder)), strict=True):
-        ad.write_table(table, ROOT / "src" / "astroduty" / "data" / name)
-    for name, prior in refit(folder):
+    if arguments.binaries:
+        for name, table in binaries.example_tables(arguments.binaries):
+            ad.write_table(table, DATA / name)
+    save((name, binaries.refit(name, SEED)) for name in binaries.PRIORS)
+    if folder := arguments.folder:
+        names = ("3fgl_blazar_states.csv", "3fgl_months.csv", "3fgl_fluxes.csv")
+        tables = (*blazar_states(folder), monthly_fluxes(folder))
+        for name, table in zip(names, tables, strict=True):
+            ad.write_table(table, DATA / name)
+        save(refit(folder))
+
+
+def save(priors: Iterator[tuple[str, ad.ClassPrior]]) -> None:
+    for name, prior in priors:
         if not prior.provenance["checks"]["passed"]:
             raise SystemExit(f"{name} failed its checks: {prior.provenance['checks']['failures']}")
         prior.save(ROOT / "models" / "priors" / f"{name}.json")

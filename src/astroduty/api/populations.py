@@ -287,6 +287,7 @@ def list_priors() -> pd.DataFrame:
             | {"a": prior.a, "b": prior.b, "checks_passed": facts["checks"]["passed"]}
             | {key: facts[key] for key in ("beta_describes_class", "concentration_is_lower_limit")}
             | {"intrinsic": bool(facts.get("intrinsic")), "noise_share": facts.get("noise_share")}
+            | {"selection": facts.get("selection")}
         )
     return pd.DataFrame(rows)
 

@@ -25,9 +25,11 @@ def priors(json: options.Json = False) -> None:
         "Beta fits": table["beta_describes_class"].map({True: "yes", False: "roughly"}),
         "Noise": list(map(_noise, table["intrinsic"], table["noise_share"], table["rule"])),
     }
-    output.show(pd.DataFrame(cells))
+    output.show(pd.DataFrame(cells).map(lambda cell: "–" if pd.isna(cell) else cell))
     output.say("A prior applies only to counts made with the same instrument, rule and bin length.")
     output.say("Noise is the share of the counted flares that it made; see --intrinsic.")
+    for row in table.dropna(subset="selection").itertuples():
+        output.say(f"{row.name}: {row.selection}.")
 
 
 def _noise(intrinsic: bool, share: float, rule: str) -> str:

@@ -1,5 +1,6 @@
 """The bundled X-ray binaries agree with the originals."""
 
+import binaries
 import numpy as np
 import pandas as pd
 import pytest
@@ -32,3 +33,19 @@ def test_blocks_sampled_daily(shared):
 def test_tables(shared, name, file, column):
     original = pd.read_csv(shared / "data/xrb" / file)
     assert ad.load_example(name)[column].tolist() == original[column].tolist()
+
+
+@pytest.mark.parametrize("name", binaries.PRIORS)
+def test_a_prior_states_its_selection(name):
+    facts = ad.load_prior(name).provenance
+    assert facts["checks"]["passed"] and facts["beta_describes_class"]
+    assert facts["selection"] == binaries.PRIORS[name][2]["selection"]
+
+
+@pytest.mark.parametrize("name", ["bat-lmxb-30mcrab", "watchdog-transient"])
+def test_a_prior_matches_a_refit(name):
+    def summary(prior):
+        timing = {"correlated": True, "cadence": 1} if name.startswith("bat") else {}
+        return ad.estimate(n_obs=[0, 300], n_on=[0, 60], prior=prior, **timing).mean
+
+    assert summary(name) == pytest.approx(summary(binaries.refit(name, seed=2)), abs=0.01)
