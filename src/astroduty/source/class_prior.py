@@ -195,6 +195,8 @@ def for_state_of(prior: FittedPrior, counts: Counts) -> FittedPrior:
 def check_applicable(prior: FittedPrior, counts: Counts) -> None:
     """Say what the prior stands for, and warn where these sources do not match it."""
     notice(f"Class prior: {describe_prior(prior)}.")
+    if selection := prior.provenance.other.get("selection"):
+        notice(f"The class's selection: {selection}.")
     if prior.provenance.checks.get("passed") is False:
         warn("This prior comes from a fit that failed its checks.")
     if prior.provenance.beta_describes_class is False:

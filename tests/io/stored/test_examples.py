@@ -36,10 +36,11 @@ def test_tables(shared, name, file, column):
 
 
 @pytest.mark.parametrize("name", binaries.PRIORS)
-def test_a_prior_states_its_selection(name):
+def test_a_prior_states_its_selection(name, heard):
     facts = ad.load_prior(name).provenance
     assert facts["checks"]["passed"] and facts["beta_describes_class"]
-    assert facts["selection"] == binaries.PRIORS[name][2]["selection"]
+    ad.estimate(n_obs=5, n_on=1, prior=name)
+    assert heard.said(binaries.PRIORS[name][2]["selection"])
 
 
 @pytest.mark.parametrize("name", ["bat-lmxb-30mcrab", "watchdog-transient"])
