@@ -62,7 +62,7 @@ def test_mcrab_for_bat(shared, heard):
     assert in_mcrab == plain > 0 and heard.said("Krimm et al. 2013")
 
 
-@pytest.mark.parametrize(("band", "crab"), [(1, 3.8)])
+@pytest.mark.parametrize(("band", "crab"), [(1, 3.8), (2, 2.2), (3, 1.25), (4, 0.40)])
 def test_mcrab_for_each_band_of_maxi(shared, band, crab):
     path = shared / "data/maxi/J1911+005_g_lc_1day_all.dat"
     expected = np.sum(np.loadtxt(path)[:, 2 * band - 1] >= 0.05 * crab)
