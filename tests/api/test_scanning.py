@@ -33,6 +33,32 @@ def test_each_point_is_what_estimate_gives(curves, kind, options):
         assert points[columns].to_numpy().tolist() == alone[columns].to_numpy().tolist()
 
 
+def test_an_intrinsic_point_is_what_estimate_gives(curves):
+    options = {"intrinsic": True, "seed": 1, "sources": "a", "stop": 60060}
+    table = ad.scan(curves, rule="flux", at=[2, 3], **options)
+    assert table["mean"][1] == ad.estimate(curves, rule="flux:3", **options).mean[0]
+    assert (
+        table["mean"][1] != ad.scan(curves, rule="flux", at=3, sources="a", stop=60060)["mean"][0]
+    )
+
+
+def test_a_jump_of_the_band_is_explained(heard):
+    aql = ad.load_example("aql-x-1")
+    ad.scan(aql, rule="flux:mCrab", at=[20, 30], correlated=True)
+    assert not heard.warned("jumps")
+    table = ad.scan(aql, rule="flux:mCrab", at=[30, 200], correlated=True)
+    assert heard.warned("jumps") and ad.plots.scan(table).lines[-1].get_xdata().tolist() == [200]
+
+
+def test_many_sources_are_drawn_by_class():
+    flux = np.repeat(np.arange(8.0), 10) + np.tile(np.arange(10), 8)
+    source = np.repeat(np.arange(8), 10)
+    data = {"source": source, "flux": flux, "class": np.where(source < 3, "faint", "bright")}
+    ax = ad.plots.scan(ad.scan(data, rule="flux", at=[5, 10]))
+    medians = {line.get_label(): line.get_ydata().tolist() for line in ax.lines}
+    assert medians["faint (3)"] == [60, 10] and medians["bright (5)"] == [100, 50]
+
+
 def test_the_data_are_read_once(curves, monkeypatch):
     calls, original = [], reading.read_inputs
     monkeypatch.setattr(reading, "read_inputs", lambda *a: calls.append(a) or original(*a))

@@ -13,7 +13,7 @@ from astroduty.api.reading import Loaded, Reading, read_raw
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, as_levels
 from astroduty.common.errors import InputError
-from astroduty.common.messages import listen, notice, plural, warn
+from astroduty.common.messages import listen, notice, plural, some, warn
 from astroduty.observations.counts import Counts
 from astroduty.observations.dependence import Correlated
 from astroduty.observations.rules import Rule
@@ -97,7 +97,16 @@ def scan(
     for tell, texts in ((notice, [h.notices for h in heard]), (warn, [h.warnings for h in heard])):
         for text in _merged(rules, texts):
             tell(text)
-    return pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+    table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
+    if "dc_of" in table:
+        kinds = table.groupby("source", sort=False)["dc_of"].nunique()
+        if (kinds > 1).any():
+            warn(
+                f"The band of {some(kinds.index[kinds > 1])} jumps: at some thresholds the curve "
+                "cannot rule out a slow memory, and the interval is of the long-run DC. The "
+                "column dc_of says where."
+            )
+    return table
 
 
 def _kind_and_unit(text: str | None) -> tuple[str, str]:

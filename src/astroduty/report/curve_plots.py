@@ -109,8 +109,8 @@ def _flux_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) ->
 def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The duty cycle against the threshold, from the table of :func:`~astroduty.scan`.
 
-    Up to six sources are drawn with their bands. More are thin lines, under the median of each
-    class and the range of its middle half.
+    Up to six sources are drawn with their bands. More are thin lines of the observed (or
+    intrinsic) duty cycle, under the median of each class and the range of its middle half.
     """
     if not isinstance(table, pd.DataFrame) or not {"threshold", "mean", "rule"} <= set(table):
         raise InputError("This figure needs the table that scan returns.")
@@ -125,9 +125,12 @@ def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
             StrMethodFormatter("{x:g}") if is_plain else LogFormatterSciNotation()
         )
     inactive = "counted" in table and (table["counted"] == "off").all()
+    label = (
+        "intrinsic " * ("intrinsic" in table) + "inactivity " * bool(inactive) + "duty cycle (%)"
+    )
     ax.set(
         xlabel=_THRESHOLDS[rule.name] + (f" ({literal(rule.unit)})" if rule.unit else ""),
-        ylabel="Inactivity duty cycle (%)" if inactive else "Duty cycle (%)",
+        ylabel=label.capitalize(),
         ylim=(0, min(ax.get_ylim()[1], 102)),
     )
     return ax
@@ -143,9 +146,15 @@ def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
             low, high = 100 * curve[f"low_{level}"], 100 * curve[f"high_{level}"]
             ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
         lines += ax.plot(x, 100 * curve["mean"], marker=marker, color=colour, markersize=3)
+    # matplotlib hides a label that begins with an underscore.
+    labels = [" " * str(name).startswith("_") + literal(name, 30) for name, _ in sources]
+    if "dc_of" in table and table["dc_of"].nunique() > 1:
+        slow = table[table["dc_of"] == "long-run"]
+        lines += ax.plot(slow["threshold"], 100 * slow["mean"], "o", color=GREY, fillstyle="none")
+        labels.append("allows for slow memory")
     ax.legend(
         lines,
-        [literal(name, 30).replace("_", " _", str(name).startswith("_")) for name, _ in sources],
+        labels,
         title=f"Bands: {' and '.join(map(level_text, levels))}",
         frameon=False,
         fontsize="small",
@@ -154,23 +163,23 @@ def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
 
 
 def _by_class(ax: Axes, table: pd.DataFrame) -> None:
+    # Posterior means would level off at what the prior gives a source that is never on.
+    shown = "mean" if "intrinsic" in table else "dc"
     classes = table.get("class", pd.Series("", table.index)).fillna("").astype(str)
     named = classes[classes != ""] if classes.any() else classes
     # Sources outside the largest classes are a mixture, which gets no median.
     labels = classes.where(classes.isin(named.value_counts().index[: len(_LINES)]))
     if labels.isna().any():
-        others = table[labels.isna()].pivot(index="threshold", columns="source", values="mean")
+        others = table[labels.isna()].pivot(index="threshold", columns="source", values=shown)
         ax.plot(others.index, 100 * others.to_numpy()[:, :500], color=GREY, lw=0.5, alpha=0.2)
     alpha = float(np.clip(3 / table["source"].nunique() ** 0.6, 0.02, 0.4))
     for (label, members), (colour, marker) in zip(table.groupby(labels), _LINES, strict=False):
-        means = 100 * members.pivot(index="threshold", columns="source", values="mean")
-        ax.plot(means.index, means.to_numpy()[:, :500], color=colour, linewidth=0.5, alpha=alpha)
-        low, middle, high = np.quantile(means, [0.25, 0.5, 0.75], axis=1)
-        ax.fill_between(means.index, low, high, color=colour, alpha=0.15, linewidth=0)
-        name = f"{literal(label, 20) if classes.any() else 'all'} ({means.shape[1]:,})"
-        ax.plot(
-            means.index, middle, marker=marker, color=colour, markersize=4, label=name, zorder=3
-        )
+        dcs = 100 * members.pivot(index="threshold", columns="source", values=shown)
+        ax.plot(dcs.index, dcs.to_numpy()[:, :500], color=colour, linewidth=0.5, alpha=alpha)
+        low, middle, high = np.nanquantile(dcs, [0.25, 0.5, 0.75], axis=1)
+        ax.fill_between(dcs.index, low, high, color=colour, alpha=0.15, linewidth=0)
+        name = f"{literal(label, 20) if classes.any() else 'all'} ({dcs.shape[1]:,})"
+        ax.plot(dcs.index, middle, marker=marker, color=colour, markersize=4, label=name, zorder=3)
     ax.legend(
         title="Median and middle half", fontsize="small", title_fontsize="small", loc="upper right"
     )
