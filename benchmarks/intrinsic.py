@@ -47,7 +47,7 @@ def catalogues() -> Iterator[Row]:
 def score(tables: list[pd.DataFrame], truths: list[np.ndarray]) -> Row:
     table, true = pd.concat(tables), np.concatenate(truths)
     error, counting = table["mean"].to_numpy() - true, table["dc"].to_numpy() - true
-    covered = (table["lo95"] - SLACK <= true) & (true <= table["hi95"] + SLACK)
+    covered = (table["low_0.95"] - SLACK <= true) & (true <= table["high_0.95"] + SLACK)
     return {
         "Counting's bias": f"{100 * counting.mean():+.1f}",
         "Bias": f"{100 * error.mean():+.1f}",
@@ -64,7 +64,7 @@ def as_class(flux: np.ndarray, noise: float, quoted: float = 1.0, **options: Any
     for seed in range(5):
         curves = with_noise(flux, noise * mean, np.random.default_rng(seed), quoted)
         fit = ad.fit_class(curves, rule=FLARING, intrinsic=True, method="exact", seed=1, **options)
-        tables.append(fit.sources)
+        tables.append(fit.posterior.summary(0.95))
     return score(tables, [np.mean(flux >= 1.5 * mean, axis=1)] * len(tables))
 
 
@@ -75,7 +75,7 @@ def each_alone(millicrab: float, quoted: float = 1.0) -> Row:
     for flux in binaries():
         curve = with_noise(flux[None], threshold, rng, quoted)
         tables.append(
-            ad.estimate(curve, rule=f"flux:{threshold}", intrinsic=True, seed=1).summary()
+            ad.estimate(curve, rule=f"flux:{threshold}", intrinsic=True, seed=1).summary(0.95)
         )
         truths.append(np.mean(flux[None] >= threshold, axis=1))
     return score(tables, truths)
@@ -130,7 +130,7 @@ def wrong() -> Iterator[Row]:
             curves, rule=FLARING, intrinsic=True, systematic=systematic, method="exact", seed=1
         )
         case = f"Steady, 25 % calibration scatter; `--systematic {systematic:g}`"
-        yield {"Case": case} | score([fit.sources], [np.zeros(200)])
+        yield {"Case": case} | score([fit.posterior.summary(0.95)], [np.zeros(200)])
 
 
 def correlated() -> Iterator[Row]:
@@ -142,7 +142,9 @@ def correlated() -> Iterator[Row]:
         fit = ad.fit_class(
             curves, rule="flux:1", intrinsic=True, correlated=flag, method="exact", seed=1
         )
-        yield {"`--correlated`": "yes" if flag else "no"} | score([fit.sources], [dc])
+        yield {"`--correlated`": "yes" if flag else "no"} | score(
+            [fit.posterior.summary(0.95)], [dc]
+        )
 
 
 def main() -> None:

@@ -5,7 +5,6 @@ from matplotlib.axes import Axes
 
 from astroduty.common.arguments import LEVELS
 from astroduty.common.errors import InputError
-from astroduty.common.faces import inner
 from astroduty.population.result import ClassFit
 from astroduty.report.style import BLUE, GREY, ORANGE, SKY, legend, literal, prepare
 from astroduty.source.posterior import Posterior
@@ -24,7 +23,7 @@ def intrinsic(result: ClassFit | Posterior, *, ax: Axes | None = None) -> Axes:
     table = table.iloc[np.sort(rng.permutation(len(table))[:_MOST_POINTS])]
     names = ("dc", "mean", f"low_{LEVELS[0]}", f"high_{LEVELS[0]}")
     counted, mean, low, high = (100 * table[name].to_numpy() for name in names)
-    is_off = inner(result).counts.state == "off"  # type: ignore[arg-type]
+    is_off = (table["counted"] == "off").all()
     what = "inactivity duty cycle (%)" if is_off else "duty cycle (%)"
     if len(table) <= _MOST_NAMED:
         rows = np.arange(len(table))

@@ -30,6 +30,7 @@ class ShapeFit:
 
     scale: float  # The rough mean, which is the unit of the levels.
     likelihood: Array  # (shapes, levels), with a maximum of 1.
+    log_peak: float  # The logarithm of that maximum, before it was scaled.
 
 
 def fit_shapes(points: Points) -> ShapeFit:
@@ -54,7 +55,7 @@ def _fit_at(points: Points, scale: float) -> ShapeFit:
     for piece in _pieces(scaled):
         total += np.log(piece.in_cells(EDGES) @ density.T + 1e-300).sum(axis=0)
     likelihood = np.exp(total - total.max()).reshape(len(SHAPES), -1)
-    return ShapeFit(scale, likelihood)
+    return ShapeFit(scale, likelihood, float(total.max()))
 
 
 def count_by_shapes(points: Points, fit: ShapeFit, rule: Rule, model: FluxModel) -> TrueCount:

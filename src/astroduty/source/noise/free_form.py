@@ -64,11 +64,14 @@ def count_by_histogram(points: Points, threshold: float, rng: np.random.Generato
     return TrueCount(likelihood, chance.mean(axis=0)[group_of])
 
 
-def likeliest_chance(points: Points, threshold: float) -> Array:
-    """The chance that each point is truly on, under the one histogram that fits best."""
-    groups, size, group_of = _group(_cell_likelihoods(points.in_units_of(threshold)))
+def likeliest_histogram(points: Points, threshold: float) -> tuple[Array, float]:
+    """Under the one histogram that fits best: the chance that each point is truly on, and the
+    log-likelihood."""
+    cells = _cell_likelihoods(points.in_units_of(threshold))
+    groups, size, _ = _group(cells)
     shares = _climb(np.ones(groups.shape[1]), groups, size, 150)
-    return (groups @ (shares * _layout()[2][0]) / (groups @ shares))[group_of]
+    each = cells @ (shares / shares.sum())
+    return cells @ (shares * _layout()[2][0]) / (cells @ shares), float(np.log(each).sum())
 
 
 def _members(shares: Array, groups: Array, size: Array) -> Array:
@@ -84,7 +87,7 @@ def _climb(shares: Array, groups: Array, size: Array, steps: int) -> Array:
 
 
 def _cell_likelihoods(points: Points) -> Array:
-    """Each point's mean likelihood in each cell, with a maximum of 1: (points, cells)."""
+    """Each point's mean likelihood in each cell: (points, cells)."""
     edges = _layout()[0].copy()
     at = int(np.searchsorted(edges, 1))
     reach = np.array(_NEAREST) * max(np.median(points.high[points.informative]), 1e-4)
@@ -93,12 +96,12 @@ def _cell_likelihoods(points: Points) -> Array:
     edges[at + step] = np.minimum(edges[at + step], 1 + reach)
     points = points.within(edges[-1])[0]
     area = [points[piece].in_cells(edges * TIE) for piece in batches(len(points), len(edges))]
-    mean = np.vstack(area) / np.diff(edges) + 1e-300
-    return mean / mean.max(axis=1, keepdims=True)
+    return np.vstack(area) / np.diff(edges) + 1e-300
 
 
 def _group(cells: Array) -> tuple[Array, Array, Array]:
     """Pool the points whose likelihoods look alike: their mean, their number, and each's pool."""
+    cells = cells / cells.max(axis=1, keepdims=True)
     coarse = np.rint(6 * np.sqrt(cells)).astype(np.int64)
     key = coarse @ 7 ** np.arange(cells.shape[1], dtype=np.int64)
     _, group_of, size = np.unique(key, return_inverse=True, return_counts=True)

@@ -12,7 +12,7 @@ from astroduty.observations.observed import Denoising, Observed
 from astroduty.observations.rules import Rule
 from astroduty.source.noise.dictionary import ShapeFit, count_by_shapes, fit_shapes, true_threshold
 from astroduty.source.noise.dilution import undilute
-from astroduty.source.noise.free_form import count_by_histogram
+from astroduty.source.noise.free_form import count_by_histogram, likeliest_histogram
 from astroduty.source.noise.points import Points
 from astroduty.source.noise.shapes import FluxModel, learn
 from astroduty.source.noise.terms import gather, terms_of
@@ -20,6 +20,7 @@ from astroduty.source.noise.true_count import TrueCount
 
 # A curve that is worth this many exact points shows more detail than the dictionary has.
 _ENOUGH_FOR_OWN_SHAPE = 100
+_HISTOGRAMS_EDGE = 5.0  # The log-likelihood that its many cells gain by chance.
 _FIRST_PASS = 0.35  # Its share of the work.
 
 
@@ -80,11 +81,16 @@ def _learn(fits: list[ShapeFit], rule: Rule) -> FluxModel:
 def _true_count(
     points: Points, fit: ShapeFit, rule: Rule, model: FluxModel, seed: int
 ) -> TrueCount:
-    if len(points) >= _ENOUGH_FOR_OWN_SHAPE:
-        threshold = true_threshold(points, fit, rule, model)
-        if threshold > 0 and points.worth(threshold) >= _ENOUGH_FOR_OWN_SHAPE:
-            return count_by_histogram(points, threshold, np.random.default_rng(seed))
-    return count_by_shapes(points, fit, rule, model)
+    is_long = len(points) >= _ENOUGH_FOR_OWN_SHAPE
+    threshold = true_threshold(points, fit, rule, model) if is_long else 0
+    if threshold <= 0 or points.worth(threshold) < _ENOUGH_FOR_OWN_SHAPE:
+        return count_by_shapes(points, fit, rule, model)
+    own = count_by_histogram(points, threshold, np.random.default_rng(seed))
+    # The histogram is rough, and a shape is smooth but may be wrong. So the two share the weight,
+    # unless the shapes fit plainly worse.
+    shortfall = likeliest_histogram(points, threshold)[1] - fit.log_peak
+    share = np.exp(-max(shortfall - _HISTOGRAMS_EDGE, 0)) / 2
+    return own.mixed(count_by_shapes(points, fit, rule, model), share) if share > 1e-3 else own
 
 
 def _warn_of_unmeasured_means(states: States, rows: Array, curves: list[Points]) -> None:

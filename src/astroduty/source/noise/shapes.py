@@ -13,7 +13,7 @@ from scipy.special import expit, gammainc, ndtr
 
 from astroduty.common.arguments import Array
 
-_SCATTERS = (0.02, 0.06, 0.1, 0.15, 0.21, 0.28, 0.37, 0.48, 0.62, 0.8, 1.05, 1.4, 2.0, 3.0)
+_SCATTERS = (0.005, 0.05, 0.1, 0.15, 0.21, 0.28, 0.37, 0.48, 0.62, 0.8, 1.05, 1.4, 2.0, 3.0)
 # Family, relative scatter, and the share and height of flares on top of it.
 SHAPES = (
     *(("lognormal", scatter, 0.0, 1.0) for scatter in _SCATTERS),

@@ -17,6 +17,12 @@ class TrueCount:
     likelihood: Array  # Of each true count from 0 to N, up to a factor.
     chance: Array  # That each point is truly on.
 
+    def mixed(self, other: "TrueCount", share: float) -> "TrueCount":
+        """With this share of another model's answer."""
+        own, theirs = (count.likelihood / count.likelihood.sum() for count in (self, other))
+        chance = (1 - share) * self.chance + share * other.chance
+        return TrueCount((1 - share) * own + share * theirs, chance)
+
 
 def sum_of_states(chance: Array) -> Array:
     """The Poisson-binomial distribution for each row of chances: (rows, points + 1)."""

@@ -10,7 +10,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import some, warn
 from astroduty.observations.curves import States
 from astroduty.observations.rules import Rule
-from astroduty.source.noise.free_form import likeliest_chance
+from astroduty.source.noise.free_form import likeliest_histogram
 from astroduty.source.noise.points import Points
 
 _BY_CHANCE = 0.025
@@ -79,7 +79,7 @@ def crossings(states: States) -> tuple[Array, Array, Array]:
     in_doubt = states.total(np.abs(chance - states.on)) > 1
     for row in np.flatnonzero(in_doubt & (states.n_obs >= _LONG) & (threshold > 0)):
         span = slice(*states.bounds[row : row + 2])
-        chance[span] = likeliest_chance(points[span], threshold[row])
+        chance[span] = likeliest_histogram(points[span], threshold[row])[0]
     chance = np.where(points.informative & np.isfinite(chance), chance, states.on)
     weight = states.weight * (
         states.n_obs[states.owner] / states.total(states.weight)[states.owner]
