@@ -23,7 +23,7 @@ from astroduty.observations.weights import balance_phases
 
 WEIGHTS = ("equal", "exposure", "duration")
 
-_UNDECIDED = "an upper limit above the flux threshold"
+UNDECIDED = "an upper limit above the flux threshold"
 _WARNINGS = {
     "undecided": "{points} of {sources}: an upper limit above the flux threshold decides nothing. "
     "They count as off; --drop-undecided leaves them out.",
@@ -215,7 +215,7 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
         described["threshold"] = verdict.threshold
         described["n_undecided"] = per_source(verdict.undecided & kept).astype(int)
     if selection.drop_undecided:
-        drop(verdict.undecided, _UNDECIDED)
+        drop(verdict.undecided, UNDECIDED)
     ledger.add("undecided", names, per_source(verdict.undecided & kept))
 
     sources = curves.sources.assign(

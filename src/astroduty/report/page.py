@@ -15,7 +15,7 @@ from astroduty.common.messages import listen
 from astroduty.common.text import beta_text
 from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
-from astroduty.report import check_plots, class_plots, noise_plots, wording
+from astroduty.report import check_plots, class_plots, methods, noise_plots, wording
 from astroduty.report.style import FIGURE_SIZE, data_uri
 from astroduty.report.tables import for_people
 
@@ -97,7 +97,8 @@ def render_report(
             if correlation and correlation.lags
             else [],
             "sources": for_people(sources.head(_MOST_ROWS)),
-            "methods": wording.methods_paragraph(fit),
+            "methods": methods.methods_paragraph(inner(fit)),
+            "citations": methods.citations(inner(fit)),
         }
     environment = jinja2.Environment(
         autoescape=True, undefined=jinja2.StrictUndefined, trim_blocks=True

@@ -8,7 +8,6 @@ import pandas as pd
 from astroduty.common.faces import inner
 from astroduty.common.messages import listen
 from astroduty.common.text import level_text, percent
-from astroduty.observations.alternation import counts_days
 from astroduty.observations.counts import which_dc
 from astroduty.observations.dependence import assess
 from astroduty.population.inference.diagnostics import Checks
@@ -177,55 +176,3 @@ def correlation_sentence(fit: ClassFit) -> str:
         f"{sizes}. The results follow the paper and ignore that, so the sources' intervals are too "
         f"narrow by a factor of up to {factor:.1f}. The option --correlated corrects them."
     )
-
-
-def methods_paragraph(fit: ClassFit) -> str:
-    facts = fit.prior.provenance
-    described = {
-        "catalogue": "catalogue",
-        "instrument": "instrument",
-        "bin_days": "bin length in days",
-        "rule": "rule for the on state",
-        "counted": "state counted",
-        "weights": "weights",
-    }
-    data = "; ".join(f"{words}: {facts[key]}" for key, words in described.items() if facts.get(key))
-    sentences = [
-        f"We estimated the duty cycles of {fit.n_sources:,} sources following Romano et al. "
-        "(2014, A&A 572, A97)"
-        + (f" ({data})." if data else ". The counts did not record the rule that made them.")
-    ]
-    if denoising := inner(fit.prior).denoising:
-        added = f", with {100 * denoising.systematic:g} % of the flux added in quadrature"
-        sentences.append(
-            "The rule was applied to the true fluxes, whose distribution was inferred from the "
-            f"measured ones and their errors{added if denoising.systematic else ''}. Each "
-            "source's number of true on states was integrated over."
-        )
-    if fit.method == "paper":
-        sentences.append(
-            f"A Beta distribution was fitted to the observed duty cycles by {facts['estimator']}."
-        )
-    else:
-        sentences.append(
-            "The true duty cycles were modelled as Beta(a, b) and integrated "
-            "out analytically, with the "
-            f"hyperprior {facts['hyperprior']}, where mean = a/(a + b) and spread = (1 + "
-            "a + b)^-1/2. "
-            "The posterior of (a, b) was integrated by quadrature, and each source's duty cycle "
-            "averaged over it."
-        )
-    if fit.method == "nuts":
-        chains, draws = inner(fit).draws.parameters["a"].shape
-        sentences.append(
-            f"The class parameters are from {chains} NUTS chains of {draws:,} draws, checked "
-            "against that quadrature."
-        )
-    sentences.append(
-        "Days were reduced to their effective number, which the number of episodes sets."
-        if counts_days(inner(fit).counts)
-        else "Counts were reduced to their effective number, for correlation and unequal exposures."
-        if facts["correlated"]
-        else "Observations were taken to be independent."
-    )
-    return " ".join([*sentences, f"Software: {facts['software']}; seed {facts['seed']}."])
