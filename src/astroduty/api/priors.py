@@ -22,8 +22,8 @@ from astroduty.source.class_prior import (
     check_noise,
     warn_of_conflict,
 )
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.estimate import Estimate
-from astroduty.source.mixture import Mixture
 from astroduty.source.posterior import Posterior
 from astroduty.source.priors.default import default_priors
 from astroduty.source.priors.robust import DEFAULT_FLAT_WEIGHT, RobustPriors

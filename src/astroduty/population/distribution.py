@@ -6,8 +6,8 @@ from astroduty.common.arguments import Array
 from astroduty.common.batches import map_batches
 from astroduty.population.inference.likelihood import class_parameters
 from astroduty.population.shapes.model import ClassModel, Parameters, n_draws, subset
-from astroduty.source.beta import beta_cdf
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.beta import beta_cdf
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.priors.components import merge_runs
 
 _GROUPS_OF_SOURCES = 40

@@ -32,7 +32,7 @@ from astroduty.population.shapes.choice import choose_model
 from astroduty.population.shapes.model import ClassModel
 from astroduty.population.shrinkage import Nodes, Rule, quadrature_rule, sampled_rule
 from astroduty.source.class_prior import FittedPrior
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.provenance import Provenance
 
 PAPER_THRESHOLD = 50

@@ -12,7 +12,7 @@ from astroduty.observations.evidence import Evidence
 from astroduty.population.inference.surface import Surface
 from astroduty.population.shapes.model import ClassModel, Parameters
 from astroduty.source.belief import SOME_GROUPS, Belief
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.priors.components import FLAT, Components
 
 _TOLERANCE = 0.005  # On every bound, in standard deviations of the source's posterior.

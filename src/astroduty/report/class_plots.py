@@ -21,8 +21,8 @@ from astroduty.report.style import (
     literal,
     prepare,
 )
-from astroduty.source.beta import beta_pdf
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.beta import beta_pdf
+from astroduty.source.distributions.mixture import Mixture
 
 _MOST_POINTS = 20_000
 

@@ -22,7 +22,7 @@ from astroduty.report.style import (
     prepare,
 )
 from astroduty.source.bootstrap import Bootstrap, position_of
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.posterior import Posterior
 
 _SHADES = (0.45, 0.28, 0.14)

@@ -13,7 +13,7 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
 from astroduty.observations.evidence import Evidence
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.priors.components import GivenPrior, Priors
 
 # Enough groups of draws to keep a posterior's tails, where all the draws would cost too much.

@@ -17,7 +17,7 @@ from astroduty.observations.counts import CONDITIONS, Counts
 from astroduty.observations.evidence import Evidence
 from astroduty.observations.observed import Denoising
 from astroduty.observations.rules import canonical_rule
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.priors.components import FLAT, GivenPrior, Priors, log_marginals
 from astroduty.source.priors.covariates import column_of, standardise
 from astroduty.source.priors.trend import Trend, TrendPriors

@@ -17,7 +17,7 @@ from astroduty.observations.counts import Counts
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.prediction import interval_columns, interval_tails
 from astroduty.source.priors.default import WEAK_NAME
 from astroduty.source.priors.robust import RobustPriors

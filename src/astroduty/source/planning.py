@@ -10,8 +10,8 @@ from astroduty.common.arguments import Array
 from astroduty.common.display import html_table
 from astroduty.common.text import level_text
 from astroduty.observations.correlation import Correlation
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.estimate import Estimate
-from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import (
     MOST_FUTURE_OBSERVATIONS,
     Outlook,

@@ -21,8 +21,8 @@ from astroduty.common.errors import InputError
 from astroduty.common.faces import Face
 from astroduty.common.text import percent
 from astroduty.source.belief import Belief, plain
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.estimate import Estimate
-from astroduty.source.mixture import Mixture
 from astroduty.source.prediction import (
     MOST_FUTURE_OBSERVATIONS,
     Prediction,

@@ -13,8 +13,8 @@ from astroduty.common.messages import warn
 from astroduty.observations.correlation import Correlation
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief, plain
-from astroduty.source.beta import beta_binomial_pmf, log_rising
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.beta import beta_binomial_pmf, log_rising
+from astroduty.source.distributions.mixture import Mixture
 
 MOST_FUTURE_OBSERVATIONS = 1_000_000
 

@@ -14,7 +14,7 @@ from astroduty.io.formats.content import decode, read_bytes
 from astroduty.observations.correlation import Correlation, SlowMemory
 from astroduty.observations.observed import Denoising
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.noise.shapes import FluxModel
 from astroduty.source.priors.trend import Trend
 from astroduty.source.provenance import Provenance

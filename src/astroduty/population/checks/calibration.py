@@ -18,7 +18,7 @@ from astroduty.population.inference.quadrature import hyperprior_surface
 from astroduty.population.inference.recipe import fit_beta
 from astroduty.population.settings import Settings
 from astroduty.population.shapes.choice import simulated_model
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 
 _MOST_SCORED_SOURCES = 200  # Per simulation.
 _METHODS = ("flat prior", "paper's recipe", "hierarchical")

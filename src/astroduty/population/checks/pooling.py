@@ -16,7 +16,7 @@ from astroduty.population.hyperprior import Hyperprior
 from astroduty.population.inference import compat
 from astroduty.population.inference.recipe import fit_beta_without_each
 from astroduty.population.shapes.model import ClassModel
-from astroduty.source.beta import log_choose, log_evidence
+from astroduty.source.distributions.beta import log_choose, log_evidence
 from astroduty.source.priors.components import GivenPrior, log_marginals
 
 _MOST_DRAWS = 4000

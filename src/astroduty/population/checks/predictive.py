@@ -13,8 +13,8 @@ from astroduty.observations.evidence import Evidence
 from astroduty.population.checks.replicates import draw_explanations, replicate, whole_counts
 from astroduty.population.fit import Fit
 from astroduty.population.shapes.model import subset
-from astroduty.source.beta import beta_cdf, log_choose
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.beta import beta_cdf, log_choose
+from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.prediction import count_pmf
 
 FALSE_ALARM_RATE = 0.05  # For all the checks together; and again for all the sources together.

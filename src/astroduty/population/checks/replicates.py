@@ -13,7 +13,7 @@ from astroduty.population.distribution import describe_draws
 from astroduty.population.fit import Fit
 from astroduty.population.inference.draws import dataset
 from astroduty.population.shapes.model import ClassModel, Parameters, n_draws
-from astroduty.source.beta import log_choose
+from astroduty.source.distributions.beta import log_choose
 from astroduty.source.priors.components import FLAT, log_marginals
 
 

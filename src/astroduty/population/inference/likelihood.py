@@ -18,7 +18,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.batches import map_batches
 from astroduty.observations.evidence import Evidence
-from astroduty.source.beta import log_choose, log_evidence, log_rising
+from astroduty.source.distributions.beta import log_choose, log_evidence, log_rising
 
 # R is so smooth in log c that these reproduce each sum to rounding error, for every x.
 _PANEL_WIDTH = 2.0

@@ -12,7 +12,7 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.population.inference.likelihood import class_parameters, shape_parameters
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 
 MAX_SCORE = 7.0
 SIZE_SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 561)

@@ -13,7 +13,7 @@ from astroduty.population.hyperprior import Hyperprior, log_hyperprior
 from astroduty.population.inference.compat import quiet_libraries
 from astroduty.population.inference.graphs import log_rising
 from astroduty.population.inference.hyperprior_variables import class_variables
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 
 with quiet_libraries():
     import pymc as pm

@@ -11,7 +11,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows
 from astroduty.observations.evidence import Evidence
 from astroduty.population.shapes.model import ClassModel, DrawnPriors, Parameters
-from astroduty.source.beta import log_choose
+from astroduty.source.distributions.beta import log_choose
 from astroduty.source.priors.covariates import Covariate, covariate_from_document
 from astroduty.source.priors.trend import LOG_CONCENTRATION_RANGE, LOGIT_MEAN_RANGE, Trend
 

@@ -17,7 +17,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.batches import map_batches
 from astroduty.observations.evidence import Evidence
 from astroduty.population.shapes.model import ClassModel, DrawnPriors, Parameters
-from astroduty.source.beta import beta_quantile
+from astroduty.source.distributions.beta import beta_quantile
 from astroduty.source.priors.components import log_sum, log_terms
 
 _TILES = 56

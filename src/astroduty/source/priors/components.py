@@ -10,8 +10,8 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
 from astroduty.observations.evidence import Evidence
-from astroduty.source.beta import log_evidence
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.beta import log_evidence
+from astroduty.source.distributions.mixture import Mixture
 
 
 @dataclass(frozen=True, eq=False)

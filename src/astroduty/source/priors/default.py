@@ -6,7 +6,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.messages import notice, some
 from astroduty.observations.alternation import counts_days
 from astroduty.observations.counts import Counts
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions.mixture import Mixture
 
 # A flat prior would drag a handful of effective observations towards 50 %.
 _WEAK = 0.25

@@ -7,9 +7,15 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.source.beta import beta_cdf, beta_pdf, beta_quantile, log_beta, log_evidence
-from astroduty.source.inversion import agrees, repaired
-from astroduty.source.peaks import highest_peak, shortest_interval
+from astroduty.source.distributions.beta import (
+    beta_cdf,
+    beta_pdf,
+    beta_quantile,
+    log_beta,
+    log_evidence,
+)
+from astroduty.source.distributions.inversion import agrees, repaired
+from astroduty.source.distributions.peaks import highest_peak, shortest_interval
 
 _LOGIT_LIMIT = 745.0  # Where float64 rounds a fraction to 0.
 _NEGLIGIBLE_WEIGHT = 1e-13

@@ -6,8 +6,8 @@ import pytest
 from scipy import special, stats
 
 import astroduty as ad
-from astroduty.source import beta
-from astroduty.source.mixture import Mixture
+from astroduty.source.distributions import beta
+from astroduty.source.distributions.mixture import Mixture
 
 TAILS = np.array([0.00135, 0.02275, 0.15865, 0.5, 0.84135, 0.97725, 0.99865])
 

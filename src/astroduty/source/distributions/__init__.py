@@ -1,0 +1,1 @@
+"""The numerics of Betas and their mixtures: densities, quantiles, peaks."""
