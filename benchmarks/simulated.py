@@ -21,6 +21,15 @@ def typical_class(n_sources: int, seed: int = 0, *, fractional: bool = False) ->
     return counts_table(n_obs, n_on)
 
 
+def trending_class(n_sources: int, seed: int = 0) -> pd.DataFrame:
+    """48 observations each, with logit mean = 0.6 x - 7 and a + b = 8. `dc_true` is the truth."""
+    rng = np.random.default_rng(seed)
+    x = rng.normal(10, 2, n_sources)
+    mean = 1 / (1 + np.exp(7 - 0.6 * x))
+    dc = rng.beta(8 * mean, 8 * (1 - mean))
+    return counts_table(48, rng.binomial(48, dc)).assign(x=x, dc_true=dc)
+
+
 def markov_states(dc: np.ndarray, steps: int, keep: float, rng: np.random.Generator) -> np.ndarray:
     """A row per source. Each state is kept with probability `keep`, or else drawn afresh."""
     fresh = rng.random((len(dc), steps)) < dc[:, None]

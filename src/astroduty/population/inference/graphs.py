@@ -42,7 +42,7 @@ def quick_log_rising(x: Any, count: Any) -> Any:
     def series(y: Any) -> Any:
         inverse = 1 / y
         square = inverse * inverse
-        return inverse * (1 / 12 - square * (1 / 360 - square / 1260))
+        return inverse * (1 / 12 - square * (1 / 360 - square * (1 / 1260)))
 
     low = x + 4
     high = low + count

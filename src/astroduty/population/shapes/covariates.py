@@ -70,13 +70,15 @@ class BetaRegression(ClassModel):
     def likelihood_data(self, evidence: Evidence) -> dict[str, Array]:
         examples, inverse = distinct_rows(*self.columns, *evidence.columns)
         evidence = evidence.take(examples)
-        data = {
-            "features": np.ascontiguousarray(self.features[examples].T),
-            "repeats": np.bincount(inverse).astype(float),
-            "total": evidence.total,
-        }
+        data = {"features": np.ascontiguousarray(self.features[examples].T)}
+        repeats = np.bincount(inverse).astype(float)
         if evidence.n_terms == 1:
-            return data | {"on": evidence.on[:, 0], "off": evidence.off[:, 0]}
+            counts = np.concatenate([evidence.on[:, 0], evidence.off[:, 0], evidence.total])
+            return data | {
+                "counts": counts,
+                "signed_repeats": np.outer([1, 1, -1], repeats).ravel(),
+            }
+        data |= {"repeats": repeats, "total": evidence.total}
         owner, term = np.nonzero(evidence.shares > 1e-9)
         on, off = evidence.on[owner, term], evidence.off[owner, term]
         # Scaled so that each term is a beta-binomial's probability, times a share.
@@ -87,10 +89,10 @@ class BetaRegression(ClassModel):
         from astroduty.population.inference.graphs import pt, quick_log_rising
 
         a, b, size = _symbolic_betas(variables, data["features"])
+        if "owner" not in data:  # One long vector compiles and runs faster than three.
+            rising = quick_log_rising(pt.concatenate([a, b, size]), data["counts"])
+            return pt.sum(data["signed_repeats"] * rising)
         shared = quick_log_rising(size, data["total"])
-        if "owner" not in data:
-            each = quick_log_rising(a, data["on"]) + quick_log_rising(b, data["off"]) - shared
-            return pt.sum(data["repeats"] * each)
         owner = data["owner"]
         terms = quick_log_rising(a[owner], data["on"]) + quick_log_rising(b[owner], data["off"])
         chance = pt.inc_subtensor(
