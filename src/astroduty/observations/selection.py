@@ -176,12 +176,14 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
             f"{curves.origin}: --weights exposure and --min-exposure need exposures, and there "
             f"are none for {some(names[~has_exposure])}. Name them with --column exposure=NAME."
         )
-    by_exposure = has_exposure & (selection.weights in (None, "exposure"))
+    has_duration = per_source(np.isfinite(duration)) > 0
+    # A table of states has durations only if it was weighted by them.
+    by_duration = has_duration & (~has_exposure | (curves.state is not None))
+    by_duration &= curves.uneven and selection.weights is None
+    by_exposure = has_exposure & ~by_duration & (selection.weights in (None, "exposure"))
     exposed = np.isfinite(exposure) & (exposure > 0)
     drop((by_exposure | needs_exposure)[owner] & ~exposed, "unexposed")
 
-    has_duration = per_source(np.isfinite(duration)) > 0
-    by_duration = has_duration & ~has_exposure & (curves.uneven and selection.weights is None)
     ledger.add("uneven", names, by_duration)
     if selection.weights == "duration":
         by_duration = has_duration

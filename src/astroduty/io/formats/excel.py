@@ -54,7 +54,8 @@ def _to_table(rows: list[NumberedRow], origin: str, named: Mapping[str, str]) ->
         )
         filled = [any(row[column] for _, row in rows[start:]) for column in range(width)]
         numbered = [
-            str(n) if used else "" for n, used in zip(accumulate(filled), filled, strict=True)
+            str(n) if used else ""
+            for n, used in zip(accumulate(map(int, filled)), filled, strict=True)
         ]
         headers = top[at] if at < start else numbered
     if at:

@@ -149,7 +149,7 @@ def _row(line: str, block: _Block, headers: dict[str, str], place: str) -> dict[
 def _describe(table: RawTable, places: dict[str, int], head: str) -> None:
     """State the roles, the bins' lengths and the zero of time as other formats would."""
     keys = {"time": "Time", "flux": "Rate", "error": "Rateneg", "error_high": "Ratepos"}
-    keys |= {"is_limit": "block"}
+    keys |= {"is_limit": "block", "detected": "det"}
     table.stated = {role: places[key] for role, key in keys.items() if key in places}
     sides = [places[key] for key in ("T_+ve", "T_-ve", "T_err", "T_err") if key in places]
     width = np.nansum([np.abs(table.numbers(side)) for side in sides], axis=0)

@@ -50,7 +50,7 @@ USUAL_NAMES = {
     "censored non_detection",
     "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit "
     "uplims upper_lim upper_limits ulim flux_upper_limits",
-    "detected": "detected is_detected detection",
+    "detected": "detected is_detected detection is_det detection_flag",
     "ts": "ts test_statistic",
     "sqrt_ts": "sqrt_ts",
     "exposure": "exposure exposure_time net_exposure exp_time expo exp t_exp livetime ontime "

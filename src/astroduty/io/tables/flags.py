@@ -10,7 +10,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.messages import warn
 from astroduty.io.headers import is_unnamed, keys_of, words_of
 from astroduty.io.raw_table import MISSING, TRUTH, RawTable
-from astroduty.io.tables.flux_names import belongs_to, flux_columns
+from astroduty.io.tables.flux_names import belongs_to
 from astroduty.io.tables.limits import UPPER, Limits, holds_flags, worded_marks
 
 _FINE = {"ok", "good", "g", "pass", "passed", "success", "converged"}
@@ -62,7 +62,7 @@ def warn_of_unused(
     kept: Array,
 ) -> None:
     """Name each column that would change the count if it meant what it seems to."""
-    others = [table.headers[at] for at in flux_columns(table.headers) if at != roles.get("flux")]
+    others = [header for at, header in enumerate(table.headers[:100]) if at not in roles.values()]
     is_open = kept & ~limits.upper
     counted = is_open if flux is None else is_open & np.isfinite(flux)
     for column, header in enumerate(table.headers):
