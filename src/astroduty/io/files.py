@@ -1,13 +1,15 @@
 """One file or table: recognising its format by content, and reading it."""
 
 import re
+from functools import partial
 from pathlib import Path
 
 from astroduty.common.errors import InputError
-from astroduty.common.messages import notice, some
+from astroduty.common.messages import listen, notice, some
 from astroduty.io.formats import astropy_tables, excel, json_tables, qdp
 from astroduty.io.formats.content import decode, plain_stem, read_bytes
 from astroduty.io.formats.delimited import read_delimited
+from astroduty.io.formats.plain_csv import read_plain_csv
 from astroduty.io.interpreting import interpret
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
@@ -24,13 +26,24 @@ _DESCRIBED_TEXT = {
 
 
 def read_file(path: Path, options: ReadOptions) -> Counts | LightCurves:
-    found = open_file(path, options)
+    found = open_file(path, options, may_hurry=path.is_file())
     if isinstance(found, LightCurves):
         return found
-    return interpret(_choose(found, str(path), options), plain_stem(path), options)
+    table = _choose(found, str(path), options)
+    with listen():  # So that a second reading says nothing twice.
+        try:
+            return interpret(table, plain_stem(path), options)
+        except InputError:
+            if table.delimiter is None or all(cells.dtype == object for cells in table.columns):
+                raise
+        # The message must quote the cell as it was written, which the fast path has not kept.
+        table = _read_text(read_bytes(path), str(path), options)
+        return interpret(table, plain_stem(path), options)
 
 
-def open_file(path: Path, options: ReadOptions) -> dict[str, RawTable] | LightCurves:
+def open_file(
+    path: Path, options: ReadOptions, *, may_hurry: bool = False
+) -> dict[str, RawTable] | LightCurves:
     """The file's tables by name; or its curves, if the format is no plain table."""
     content, origin = read_bytes(path), str(path)
     if content.startswith(astropy_tables.FITS_SIGNATURE):
@@ -44,12 +57,15 @@ def open_file(path: Path, options: ReadOptions) -> dict[str, RawTable] | LightCu
     elif b"<VOTABLE" in content[:4000]:
         tables = astropy_tables.read_votable(content, origin)
     else:
-        text = decode(content, origin, options.encoding)
-        tables = {"": _read_text(text, origin, options)}
+        read = partial(_read_text, origin=origin, options=options)
+        is_plain = may_hurry and options.encoding is None
+        table = read_plain_csv(content, read, options.columns) if is_plain else None
+        tables = {"": read(content) if table is None else table}
     return tables
 
 
-def _read_text(text: str, origin: str, options: ReadOptions) -> RawTable:
+def _read_text(content: bytes, origin: str, options: ReadOptions) -> RawTable:
+    text = decode(content, origin, options.encoding)
     if re.match(r"\s*<(!doctype|html)", text, re.IGNORECASE):
         raise InputError(
             f"{origin}: this is a web page, not a table. The download may have failed."

@@ -14,6 +14,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import warn
 
 SIZE_LIMIT = 512 * 2**20
+_PIECE = 2**24
 
 _COMPRESSIONS: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh91AY": bz2, b"\xfd7zXZ": lzma}
 _BYTE_ORDER_MARKS = {  # UTF-32's begins with UTF-16's, so it comes first.
@@ -38,7 +39,7 @@ def read_bytes(path: Path) -> bytes:
         if path.stat().st_size > SIZE_LIMIT:
             raise too_large(path)
         with path.open("rb") as stream:
-            content = _read_limited(stream, path)
+            content = _read_limited(stream, path, max(path.stat().st_size, _PIECE))
     except FileNotFoundError:
         raise InputError(f"{path}: no such file or folder.") from None
     except OSError as error:
@@ -54,9 +55,9 @@ def read_bytes(path: Path) -> bytes:
     return content
 
 
-def _read_limited(stream: Any, path: Path) -> bytes:
+def _read_limited(stream: Any, path: Path, step: int = _PIECE) -> bytes:
     pieces, size = [], 0
-    while piece := stream.read(2**24):
+    while piece := stream.read(step):
         pieces.append(piece)
         size += len(piece)
         if size > SIZE_LIMIT:

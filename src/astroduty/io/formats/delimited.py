@@ -32,7 +32,7 @@ _LEAD_IN = re.compile(
     r"^\s*(columns?|cols|fields|format|header)( names| are)?\s*[:=]\s*", re.IGNORECASE
 )
 _UNIT = re.compile(
-    r"|-|\(.*\)|\[.*\]|%|k?s|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
+    r"|-|\(.*\)|\[.*\]|%|k?s|sec|min|h|utc?|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
     r"|[hd]:m:s|ms|[\d.+-]*[a-z]+/[a-z].*|.{0,40}\b(cm|s)\^?-[12]",
     re.IGNORECASE,
 )

@@ -10,7 +10,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from astroduty.common.errors import InputError
-from astroduty.common.messages import notice
+from astroduty.common.messages import notice, plural, some
 from astroduty.io.headers import squeeze
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.times import DAY, MISSION_EPOCH
@@ -97,14 +97,20 @@ def read_qdp(text: str, origin: str) -> RawTable:
     """Every block as one table, with the columns in the file's order."""
     block = _Block()
     headers: dict[str, str] = {}
-    rows, numbers = [], []
+    rows, numbers, hidden = [], [], []
     for number, line in _joined_lines(text):
         remark = line.lstrip("#! \t")
         if _DATA.match(line) and not _SEPARATOR.fullmatch(line):
             rows.append(_row(line, block, headers, f"{origin}, line {number}"))
             numbers.append(number)
-        elif not block.take_in(remark) and line[:1] not in "#!" and not _COMMAND.match(line):
+        elif block.take_in(remark):
+            continue
+        elif line[:1] not in "#!" and not _COMMAND.match(line):
             notice(f"{origin}: skipped line {number}, which is neither data nor a QDP command.")
+        elif rows and len(re.findall(r"\s-?\d[\d.eE+-]*(?!\S)", line)) >= len(block.leading) - 1:
+            hidden.append(number)
+    if hidden:
+        notice(f"{origin}: skipped {plural(len(hidden), 'commented row')} (line {some(hidden)}).")
     headers |= {key: key for key in ("block", "band") if any(row[key] for row in rows)}
     columns = [np.array([row.get(key, "") for row in rows], dtype=object) for key in headers]
     table = RawTable(origin, list(headers.values()), columns, np.array(numbers), "line")
@@ -133,7 +139,10 @@ def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
 
 def _row(line: str, block: _Block, headers: dict[str, str], place: str) -> dict[str, str]:
     """The cells by key. `headers` gains the keys that are new."""
-    fields = ["" if cell.casefold() == "no" else cell for cell in re.split(r"\s*,\s*|\s+", line)]
+    # Between fields that spaces part already, a comma within one is a decimal mark.
+    has_gaps = re.search(r"[^,\s]\s+[^,\s]|;", line)
+    cells = re.split(r"\s*;\s*|,?\s+" if has_gaps else r"\s*,\s*", line)
+    fields = ["" if cell.casefold() == "no" else cell for cell in cells]
     leading, labels = block.leading, block.labels(len(fields))
     if len(fields) < len(leading):
         raise InputError(f"{place}: {len(fields)} fields where {len(leading)} are expected.")

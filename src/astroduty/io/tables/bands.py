@@ -102,6 +102,9 @@ def choose_in_rows(
         return table, None
     header = table.headers[roles["band"]]
     codes, names = table.distinct(roles["band"])
+    if cells := table.numbers_if_any(roles["band"]):  # 6 and 6.0 are one frequency.
+        codes, values = pd.factorize(cells.values, use_na_sentinel=False)
+        names = np.array([f"{value:.10g}" for value in values], dtype=object)
     is_ratio = np.array([_HARDNESS.fullmatch(squeeze(name)) is not None for name in names])
     is_in_columns = len(names) == 1 and len(flux_columns(table.headers)) > 1
     if wanted is not None and is_in_columns and find_band(list(names), wanted) is None:

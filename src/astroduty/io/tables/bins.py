@@ -23,6 +23,8 @@ Roles = MutableMapping[str, int]
 
 def varies(values: Array, owner: Array) -> bool:
     """Whether any source has two different values."""
+    if len(values) > 1000 and varies(values[:1000], owner[:1000]):  # That nearly always tells.
+        return True
     sample = np.empty(owner.max() + 1, values.dtype)
     sample[owner] = values
     return bool(np.any((values != sample[owner]) & (values == values)))
@@ -91,17 +93,10 @@ def _centres(table: RawTable, roles: Roles, owner: Array, options: ReadOptions) 
 
 
 def _tells_rows_apart(table: RawTable, column: int, owner: Array) -> bool:
-    parts = [at for at in date_and_clock(table, column) if at is not None] or [column]
-    for at in parts:
-        cells = table.columns[at]
-        # The first rows nearly always settle it.
-        if len(cells) > 1000 and varies(
-            table.take(np.arange(len(cells)) < 50).distinct(at)[0], owner[:50]
-        ):
-            return True
-        if varies(table.distinct(at)[0], owner):
-            return True
-    return len(table) == 1
+    parts = [at for at in date_and_clock(table, column) if at is not None]
+    cells = None if parts else table.numbers_if_any(column)
+    series = [cells.values] if cells else [table.distinct(at)[0] for at in parts or [column]]
+    return len(table) == 1 or any(varies(values, owner) for values in series)
 
 
 def _from_edges(table: RawTable, roles: Roles, options: ReadOptions) -> tuple[Array, Array | None]:

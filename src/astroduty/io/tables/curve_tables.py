@@ -35,6 +35,7 @@ _CURVE_ROLES = (
 )
 
 
+@np.errstate(invalid="ignore", over="ignore")  # Cells may be infinite.
 def read_curves(
     table: RawTable, found: Mapping[str, int], mission: Mission, band: str, options: ReadOptions
 ) -> LightCurves:
@@ -111,6 +112,9 @@ def _describe_sources(
     constant = set()
     for column in range(len(table.headers)):
         if column in used and not extra:
+            continue
+        cells = table.columns[column]
+        if cells.dtype.kind == "f" and column != roles.get("class") and varies(cells, owner):
             continue
         codes = table.distinct(column)[0]
         if not varies(codes, owner):

@@ -132,6 +132,8 @@ def add_magnitude_limits(
 ) -> None:
     """A magnitude written >17, or 99 beside a weak flux, is a limit. The flux is its best fit."""
     cells = table.numbers_if_any(column)
+    if cells is None and any(text.startswith(">") for text in table.distinct(column)[1]):
+        cells = table.marked_numbers(column)  # The limits must not be lost: name the bad cell.
     if cells is None or np.all(cells.values > 90):
         return
     is_blank = cells.values > 90

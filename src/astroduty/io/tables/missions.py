@@ -126,7 +126,7 @@ def _floats(table: RawTable, column: int) -> Array:
 
 
 def _stated_name(table: RawTable) -> str:
-    in_comment = re.search(r"light curve for (.+)", table.comments)
+    in_comment = re.search(r"light curve for (.+)", table.comments.replace("\xa0", " "))
     stated = (table.meta.get(key) for key in ("OBJECT", "SRC_NAME", "SOURCE_NAME"))
     names = [in_comment[1].rstrip(",;\t ") if in_comment else "", *stated]
     return next((name.strip() for name in names if isinstance(name, str) and name.strip()), "")

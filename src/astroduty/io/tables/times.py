@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.messages import notice
+from astroduty.common.messages import notice, warn
 from astroduty.io.headers import words_of
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.dates import UNIX_EPOCH, date_and_clock, read_dates
@@ -25,6 +25,7 @@ TIME_FORMATS = {
     "unix": (UNIX_EPOCH, 1 / DAY),
     "seconds": (0.0, 1 / DAY),
     "year": (_J2000 - 2000 * 365.25, 365.25),
+    "excel": (15018.0, 1.0),
 }
 _SECONDS = {
     **dict.fromkeys(("s", "sec", "second", "seconds"), 1.0),
@@ -143,8 +144,14 @@ def _scale(
         )
         notice(f"Times with no stated zero are read as {words}. --time-format changes that.")
         return TIME_FORMATS[guess]
-    if days is None and not expect_mjd and not 15000 < typical < 100_000:
-        days, words = (1 / DAY, "seconds") if typical > 100_000 else (1.0, "days")
+    if days is None and "date" in header and 30000 < typical < 50000:
+        warn(
+            f"'{table.headers[column]}' is read as an MJD, before 1996. If it holds a "
+            "spreadsheet's day numbers, add --time-format excel."
+        )
+    large = np.nanquantile(values, 0.75)
+    if days is None and not expect_mjd and not 15000 < typical <= large < 100_000:
+        days, words = (1 / DAY, "seconds") if large > 100_000 else (1.0, "days")
         notice(f"Times with no stated unit are read as {words}. --time-format changes that.")
     return 0.0, days or 1.0
 

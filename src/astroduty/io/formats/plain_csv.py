@@ -1,0 +1,143 @@
+"""The fast path for a large, clean CSV file: pandas reads it, numbers and all.
+
+The careful reader (`delimited`) reads the first rows, and defines what is right. Wherever the rest
+could come out differently under it, this gives up, and the careful reader takes the whole file.
+"""
+
+import codecs
+import io
+from collections.abc import Callable, Mapping
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from astroduty.common.arguments import Array
+from astroduty.common.errors import InputError
+from astroduty.common.messages import listen
+from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.bins import varies
+from astroduty.io.tables.columns import holds_counts, recognise
+
+HEAD_BYTES = 2**17  # More than any format's signature needs.
+
+_MEASURES = ("time", "time_start", "time_stop", "flux", "error", "error_high", "ts", "exposure")
+_MOST_BANDS = 20
+
+
+def read_plain_csv(
+    content: bytes, read_carefully: Callable[[bytes], RawTable], named: Mapping[str, str]
+) -> RawTable | None:
+    """The table that `read_carefully` would give, but with measurements as numbers; or None."""
+    head = _read_head(content, read_carefully)
+    if head is None or head.row_numbers is None:
+        return None
+    first = int(head.row_numbers[0])
+    start = sum(len(line) + 1 for line in content[:HEAD_BYTES].split(b"\n")[: first - 1])
+    n_rows = _count_rows(content, start, head)
+    if n_rows is None:
+        return None
+    roles = recognise(head.headers, named)
+    numeric = set() if holds_counts(roles) else _numeric_columns(head, roles)
+    columns = _parse(content, start, head, numeric, range(len(head.headers)))
+    if len(columns) != len(head.headers) or len(columns[0]) != n_rows:
+        return None
+    if constant := sorted(_may_be_constant(columns, numeric, roles)):
+        # Such a column may pass through to the results, as it was written.
+        columns |= _parse(content, start, head, set(), constant)
+    if not _begins_rows_of_data(columns[0], head.headers[0]):
+        return None
+    numbers = np.arange(first, first + n_rows, dtype=np.int32)
+    return replace(head, columns=list(columns.values()), row_numbers=numbers)
+
+
+def _read_head(content: bytes, read_carefully: Callable[[bytes], RawTable]) -> RawTable | None:
+    """The first rows, if they gave the careful reader nothing to remark on."""
+    if len(content) < 2 * HEAD_BYTES:
+        return None
+    try:
+        with listen(capture=True) as heard:
+            head = read_carefully(content[: content.rfind(b"\n", 0, HEAD_BYTES) + 1])
+    except InputError:
+        return None
+    is_plain = head.delimiter in (",", "\t") and len(head) > 70 and len(head.headers) > 1
+    return head if is_plain and not heard.warnings and not heard.notices else None
+
+
+def _count_rows(content: bytes, start: int, head: RawTable) -> int | None:
+    """The number of lines from `start` on, if in all they have the right number of delimiters."""
+    delimiter = (head.delimiter or "").encode()
+    n_rows = content.count(b"\n", start) + (not content.endswith(b"\n"))
+    is_odd = (
+        content.count(delimiter, start) != n_rows * (len(head.headers) - 1)
+        or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n"))
+        or any(byte in content for byte in (b"\x00", b"\x1a"))
+        or (not content.isascii() and content.find(codecs.BOM_UTF8, 1) > 0)
+        or (delimiter != b"," and content.find(b",", start) > 0)  # It may be a decimal mark.
+    )
+    return None if is_odd else n_rows
+
+
+def _numeric_columns(head: RawTable, roles: Mapping[str, int]) -> set[int]:
+    """Measurements, and other columns with too many values to be flags."""
+    measures = {roles[role] for role in _MEASURES if role in roles}
+    labels = {at for role, at in roles.items() if role not in (*_MEASURES, "limit", "duration")}
+    numeric = set()
+    for column in set(range(len(head.headers))) - labels:
+        try:
+            values = np.where(head.columns[column] == "", "nan", head.columns[column]).astype(float)
+        except ValueError:
+            continue
+        if column in measures or len(np.unique(values)) > 10:
+            numeric.add(column)
+    return numeric
+
+
+def _parse(
+    content: bytes, start: int, head: RawTable, numeric: set[int], wanted: range | list[int]
+) -> dict[int, Array]:
+    """Empty if pandas meets anything that it was not told to expect."""
+    stream = io.BytesIO(content)
+    stream.seek(start)
+    try:
+        frame = pd.read_csv(
+            stream,
+            sep=head.delimiter,
+            header=None,
+            engine="c",
+            usecols=wanted if isinstance(wanted, list) else None,  # It would hide a long row.
+            dtype={at: float if at in numeric else object for at in range(len(head.headers))},
+            keep_default_na=False,
+            na_values={at: ["", "nan", "NaN"] for at in numeric},
+            float_precision="round_trip",
+            skipinitialspace=True,
+            skip_blank_lines=False,
+        )
+    except ValueError:
+        return {}
+    return {at: frame[at].to_numpy() for at in frame.columns}
+
+
+def _may_be_constant(
+    columns: Mapping[int, Array], numeric: set[int], roles: Mapping[str, int]
+) -> set[int]:
+    """The numeric columns that hold one value for each source, in any of the bands."""
+    if not numeric:
+        return set()
+    nothing = np.zeros(len(columns[0]), dtype=np.int8)
+    owner, band = (
+        pd.factorize(columns[roles[role]])[0] if role in roles else nothing
+        for role in ("source", "band")
+    )
+    if band.max() >= _MOST_BANDS:
+        return numeric
+    parts = [band == code for code in range(band.max() + 1)] if band.any() else [slice(None)]
+    return {at for at in numeric if not all(varies(columns[at][p], owner[p]) for p in parts)}
+
+
+def _begins_rows_of_data(cells: Array, header: str) -> bool:
+    """Whether no row can be blank, a comment, a ruler or the header again."""
+    if cells.dtype != object:
+        return not np.isnan(cells).any()
+    texts = (text.strip() for text in pd.unique(cells))
+    return all(text != header and text.lstrip("+-[('")[:1].isalnum() for text in texts)
