@@ -108,16 +108,19 @@ class RawTable:
         return texts[codes]
 
     def distinct(self, column: int) -> tuple[Array, Array]:
-        """Each row's place among the column's different texts, and those texts."""
+        """Each row's place among the column's different texts, and those texts in their order."""
         try:
-            codes, values = pd.factorize(self.columns[column])
+            codes, values = factorize(self.columns[column])
         except TypeError:  # A DataFrame's cells can hold lists.
             codes, values = pd.factorize(np.frompyfunc(str, 1, 1)(self.columns[column]))
-        cleaned = [_clean_text(value) for value in values.tolist()] + [""] * int((codes < 0).any())
+        cleaned = [_clean_text(value) for value in values.tolist()]
+        if (codes < 0).any():
+            codes, places = factorize(codes)
+            cleaned = ["" if place < 0 else cleaned[place] for place in places]
         if self.guarded:
             cleaned = [unguard_formula(text) if text[:1] == "'" else text for text in cleaned]
         merged, texts = pd.factorize(np.array(cleaned, dtype=object))
-        return merged[codes], texts
+        return codes if len(texts) == len(cleaned) else merged[codes], texts
 
     def truths(self, column: int) -> Array:
         """1, 0, or NaN for an empty cell."""
@@ -183,6 +186,11 @@ class RawTable:
         if shown is None and self.delimiter == ";" and not whole:
             return any("," in text for text in texts)
         return shown
+
+
+def factorize(cells: Array) -> tuple[Array, Array]:
+    """Left to itself, pandas would first make room for every cell to be different."""
+    return pd.factorize(cells, size_hint=1024)
 
 
 def _clean_text(value: Any) -> str:

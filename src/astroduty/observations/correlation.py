@@ -7,9 +7,11 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.observations.curves import States
+from astroduty.observations.fading import faded_sums
 
 _LAG_GROWTH = 1.4  # From one lag bin, or one time scale, to the next.
-_FORGOTTEN = 50.0  # After this many time scales, nothing of a memory is left.
+_LONG = 200_000  # Points from which a rough measurement takes a sample.
+_ROUGH_SAMPLE = 25_000
 
 
 @dataclass(frozen=True)
@@ -102,12 +104,8 @@ class Correlation:
         follows, steps = np.diff(owner, prepend=-1) == 0, np.diff(time, prepend=0.0)
         gaps = np.where(follows, steps, np.inf)
         spans = np.bincount(owner, follows * steps, n_sources)[owner] if self.slow else 0.0
-        pairs = weight**2
-        for timescale, share in zip(*self._terms(spans), strict=True):
-            clock = np.cumsum(np.minimum(gaps / timescale, _FORGOTTEN))
-            # The faded sum of earlier weights, kept in logs so that it cannot overflow.
-            history = np.logaddexp.accumulate(np.log(weight) + clock)
-            pairs[1:] += 2 * share * weight[1:] * np.exp(history[:-1] - clock[1:])
+        del follows, steps
+        pairs = weight * (weight + 2 * faded_sums(gaps, weight, *self._terms(spans)))
         variance = np.bincount(owner, pairs, n_sources)
         size = np.bincount(owner, weight, n_sources) ** 2 / np.where(variance > 0, variance, 1)
         return np.minimum(size, np.bincount(owner, minlength=n_sources))
@@ -133,11 +131,12 @@ class Correlation:
         return replace(self, slow=slow).worth(ahead), float(link)
 
 
-def measure_correlation(states: States) -> Correlation:
+def measure_correlation(states: States, *, rough: bool = False) -> Correlation:
     """Fit one autocorrelation to all these sources.
 
     The fit is to the variogram, the chance that two states differ. That needs no mean, so it
-    escapes the low bias of an autocorrelation about each source's own mean.
+    escapes the low bias of an autocorrelation about each source's own mean. A `rough` fit,
+    good enough for a warning, pairs only a sample of a long curve's points with all the others.
     """
     from scipy.optimize import nnls
 
@@ -145,9 +144,11 @@ def measure_correlation(states: States) -> Correlation:
     if not np.any(gaps > 0):
         return Correlation()
     step = np.quantile(gaps[gaps > 0], 0.25)
-    first, last = states.bounds[states.owner], states.bounds[states.owner + 1] - 1
-    longest_lag = max(np.median(states.time[last] - states.time[first]) / 2, 2 * step)
-    lags, differing, n_pairs = _variogram(states, step, longest_lag)
+    del gaps
+    seen = np.flatnonzero(states.n_obs)
+    spans = states.time[states.bounds[seen + 1] - 1] - states.time[states.bounds[seen]]
+    longest_lag = max(np.median(np.repeat(spans, states.n_obs[seen])) / 2, 2 * step)
+    lags, differing, n_pairs = _variogram(states, step, longest_lag, rough)
     if len(lags) < 2 or not differing.any():
         return Correlation()
 
@@ -168,7 +169,9 @@ def measure_correlation(states: States) -> Correlation:
     )
 
 
-def _variogram(states: States, step: float, longest_lag: float) -> tuple[Array, Array, Array]:
+def _variogram(
+    states: States, step: float, longest_lag: float, rough: bool
+) -> tuple[Array, Array, Array]:
     """Per lag bin: the mean lag, how often pairs differ (1 is as at random), and their number."""
     edges = [1.5 * step]
     while edges[-1] < longest_lag:
@@ -178,19 +181,41 @@ def _variogram(states: States, step: float, longest_lag: float) -> tuple[Array, 
     time = states.time - states.time[states.bounds[states.owner]]
     line = time + states.owner * (time.max() + 2 * edges[-1])
     n_on, n_obs = states.total(states.on), states.n_obs
-    by_chance = (2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1))[states.owner]
-    on_so_far, time_so_far = (np.concatenate([[0], np.cumsum(x)]) for x in (states.on, time))
-    sign = 1 - 2.0 * states.on
+    own, around, reach = np.arange(len(line)), states.on, np.inf
+    if rough and len(line) >= _LONG:
+        own, around, reach = _sample(states)
+    by_chance = (2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1))[states.owner[own]]
+    on_so_far, time_so_far = np.cumsum(states.on), np.cumsum(time)
+    on, start, time = states.on[own], line[own], time[own]
+    on_before, time_before = on_so_far[own], time_so_far[own]
 
-    within = np.zeros((len(edges), 4))
+    within = np.zeros((len(edges), 5))
     for row, edge in enumerate(edges):
-        stop = np.searchsorted(line, line + edge)
-        partners = stop - np.arange(1.0, len(line) + 1)
-        partners_on = on_so_far[stop] - on_so_far[1:]
-        lag_sum = time_so_far[stop] - time_so_far[1:] - partners * time
-        differing = np.sum(partners * states.on + sign * partners_on)
-        within[row] = np.sum(by_chance * partners), np.sum(by_chance * lag_sum), differing, 0
-        within[row, 3] = partners.sum()
+        last = np.searchsorted(line, start + edge) - 1
+        partners, partners_on = (last - own).astype(float), on_so_far[last] - on_before
+        lag_sum = time_so_far[last] - time_before - partners * time
+        surplus = partners - 2 * partners_on  # Of partners that are off.
+        within[row] = (
+            np.sum(by_chance * partners),
+            np.sum(by_chance * lag_sum),
+            *(partners_on.sum() + np.sum(surplus * state) for state in (on, around)),
+            partners.sum() * (len(line) / len(own)),
+        )
     in_bin = np.diff(within, axis=0, prepend=0)
-    expected, lag_sum, differ, n_pairs = in_bin[(in_bin[:, 3] > 0) & (in_bin[:, 0] > 0)].T
-    return np.maximum(lag_sum / expected, 0), differ / expected, n_pairs
+    expected, lag_sum, near, far, n_pairs = in_bin[(in_bin[:, 4] > 0) & (in_bin[:, 0] > 0)].T
+    lags = np.maximum(lag_sum / expected, 0)
+    return lags, np.where(lags > reach, far, near) / expected, n_pairs
+
+
+def _sample(states: States) -> tuple[Array, Array, float]:
+    """One point of each run of points, the run's mean state, and the lag from which that serves.
+
+    At long lags a run's points have nearly the same partners, so its mean adds no sampling noise.
+    """
+    size = len(states.on) // _ROUGH_SAMPLE
+    first = np.arange(0, len(states.on) - size + 1, size)
+    last, own = first + size - 1, first + np.random.default_rng(0).integers(size, size=len(first))
+    mean = states.on[: last[-1] + 1].reshape(-1, size).mean(axis=1)
+    is_whole = states.owner[first] == states.owner[last]
+    lengths = np.where(is_whole, states.time[last] - states.time[first], np.inf)
+    return own, np.where(is_whole, mean, states.on[own]), 2 * float(np.median(lengths))

@@ -83,13 +83,15 @@ class States:
         """Source i holds the points from ``bounds[i]`` up to ``bounds[i + 1]``."""
         return np.concatenate([[0], np.cumsum(self.n_obs)])
 
-    @property
+    @cached_property
     def timed(self) -> Array:
         """Whether each source has a time for every observation."""
         return self.total(np.isnan(self.time)) == 0
 
     def total(self, values: Array) -> Array:
         """Sum a value per point into a value per source."""
+        if values.dtype == bool and not values.any():
+            return np.zeros(len(self.sources))
         return np.bincount(self.owner, values, minlength=len(self.sources))
 
     def take(self, rows: Array | Sequence[int]) -> "States":
@@ -101,9 +103,12 @@ class States:
         return self._with_points(self.sources.iloc[chosen].reset_index(drop=True), owner, points)
 
     def in_time_order(self) -> "States":
-        same_source = np.diff(self.owner) == 0
-        if np.all((np.diff(self.owner) > 0) | (same_source & (np.diff(self.time) > 0))):
+        if _is_ordered(self.owner, self.time):
             return self
+        small = self.owner.astype(np.min_scalar_type(len(self.sources)))  # Which sorts faster.
+        order = np.argsort(small, kind="stable")
+        if _is_ordered(owner := self.owner[order], self.time[order]):  # Sources took turns.
+            return self._with_points(self.sources, owner, order)
         timed = ~np.isnan(self.time)
         order = np.lexsort((self.weight * timed, self.on & timed, self.time, self.owner))
         # Simultaneous points get a fixed shuffle: row order must not matter, and sorting them
@@ -137,6 +142,11 @@ class States:
             table["duration"] = np.where(by_duration[self.owner], self.duration, np.nan)
         described = [c for c in ("rule", "class", "instrument", "bin_days") if c in per_point]
         return pd.concat([table, per_point[described]], axis=1)
+
+
+def _is_ordered(owner: Array, time: Array) -> bool:
+    is_later = (owner[1:] == owner[:-1]) & (time[1:] > time[:-1])
+    return bool(np.all((owner[1:] > owner[:-1]) | is_later))
 
 
 def join_states(parts: Sequence[States]) -> States:

@@ -65,7 +65,9 @@ def assess(
         p_value = 0.0 if known else independence_p_value(group)
         dependent[rows] = p_value < FALSE_ALARM_RATE / len(groups)
         shared = known or (
-            measure_correlation(group) if p_value < FALSE_ALARM_RATE else Correlation()
+            measure_correlation(group, rough=not (correlated or one_class))
+            if p_value < FALSE_ALARM_RATE
+            else Correlation()
         )
         if not known and (correlated or one_class):
             shared = with_slow_memory(group, shared)

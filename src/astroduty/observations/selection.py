@@ -154,7 +154,11 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
     names, owner = curves.sources["source"].to_numpy(), curves.owner
     kept = np.ones(len(owner), dtype=bool)
 
+    sizes = np.bincount(owner, minlength=len(names))
+
     def per_source(values: Array) -> Array:
+        if values.dtype == bool and (values.all() or not values.any()):
+            return sizes * float(values.any())
         return np.bincount(owner, values, minlength=len(names))
 
     def drop(mask: Array, reason: str) -> None:
@@ -226,12 +230,15 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
         n_dropped=per_source(~kept).astype(int),
         **described,
     )
-    weight = np.where(by_exposure[owner], exposure, np.where(by_duration[owner], duration, 1.0))
-    time, on, exposure, weight = (c[kept] for c in (time, verdict.on, exposure, weight))
+    weight = np.ones(len(owner))
+    for is_used, values in ((by_exposure, exposure), (by_duration, duration)):
+        np.copyto(weight, values, where=is_used[owner])
+    rows = slice(None) if kept.all() else kept  # A slice copies nothing.
+    time, on, exposure, weight = (c[rows] for c in (time, verdict.on, exposure, weight))
     point = np.flatnonzero(kept)
-    lengths = None if curves.duration is None else duration[kept]
+    lengths = None if curves.duration is None else duration[rows]
     return States(
-        sources, owner[kept], time, on, exposure, weight, point, selection.inactive, lengths
+        sources, owner[rows], time, on, exposure, weight, point, selection.inactive, lengths
     )
 
 

@@ -8,6 +8,7 @@ import codecs
 import io
 from collections.abc import Callable, Mapping
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 import pandas as pd
@@ -15,7 +16,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import listen
-from astroduty.io.raw_table import RawTable
+from astroduty.io.raw_table import RawTable, factorize
 from astroduty.io.tables.bins import varies
 from astroduty.io.tables.columns import holds_counts, recognise
 
@@ -42,6 +43,9 @@ def read_plain_csv(
     columns = _parse(content, start, head, numeric, range(len(head.headers)))
     if len(columns) != len(head.headers) or len(columns[0]) != n_rows:
         return None
+    last = columns[len(columns) - 1]
+    if b'"' in content and (pd.isna(last) | (last == "" if last.dtype == object else False)).any():
+        return None  # A delimiter in quotes may have made up for a row that is cut short.
     if constant := sorted(_may_be_constant(columns, numeric, roles)):
         # Such a column may pass through to the results, as it was written.
         columns |= _parse(content, start, head, set(), constant)
@@ -109,13 +113,21 @@ def _parse(
             dtype={at: float if at in numeric else object for at in range(len(head.headers))},
             keep_default_na=False,
             na_values={at: ["", "nan", "NaN"] for at in numeric},
-            float_precision="round_trip",
             skipinitialspace=True,
             skip_blank_lines=False,
+            **_exact_floats(),
         )
     except ValueError:
         return {}
     return {at: frame[at].to_numpy() for at in frame.columns}
+
+
+@cache
+def _exact_floats() -> dict[str, str]:
+    """An older pandas must be asked to round as Python does; a newer one objects to that."""
+    texts = [repr(n**0.5 * 10.0 ** (n - 25)) for n in range(50)]
+    found = pd.read_csv(io.StringIO("\n".join(texts)), header=None)[0].tolist()
+    return {} if found == list(map(float, texts)) else {"float_precision": "round_trip"}
 
 
 def _may_be_constant(
@@ -126,7 +138,7 @@ def _may_be_constant(
         return set()
     nothing = np.zeros(len(columns[0]), dtype=np.int8)
     owner, band = (
-        pd.factorize(columns[roles[role]])[0] if role in roles else nothing
+        factorize(columns[roles[role]])[0] if role in roles else nothing
         for role in ("source", "band")
     )
     if band.max() >= _MOST_BANDS:
@@ -139,5 +151,5 @@ def _begins_rows_of_data(cells: Array, header: str) -> bool:
     """Whether no row can be blank, a comment, a ruler or the header again."""
     if cells.dtype != object:
         return not np.isnan(cells).any()
-    texts = (text.strip() for text in pd.unique(cells))
+    texts = (text.strip() for text in factorize(cells)[1])
     return all(text != header and text.lstrip("+-[('")[:1].isalnum() for text in texts)

@@ -41,7 +41,7 @@ def read_curves(
 ) -> LightCurves:
     roles = dict(found)
     if "source" in roles:
-        owner, names = pd.factorize(read_names(table, roles["source"]))
+        owner, names = _read_owners(table, roles["source"])
     else:
         owner, names = np.zeros(len(table), dtype=int), np.array([mission.source], dtype=object)
     _check_no_summary_row(table, owner, names)
@@ -77,6 +77,18 @@ def read_curves(
     return curves
 
 
+def _read_owners(table: RawTable, column: int) -> tuple[Array, Array]:
+    """Each row's place among the names. A name is checked at its first row only."""
+    codes = table.distinct(column)[0]
+    return codes, read_names(table.take(_first_rows(codes)), column)
+
+
+def _first_rows(owner: Array) -> Array:
+    """For places that are numbered in order of appearance."""
+    highest = np.maximum.accumulate(owner)
+    return np.searchsorted(highest, np.arange(highest[-1] + 1))
+
+
 def signed_square(root: Array) -> Array:
     return root * np.abs(root)
 
@@ -106,8 +118,7 @@ def _describe_sources(
     table: RawTable, roles: Mapping[str, int], owner: Array, names: Array, extra: tuple[str, ...]
 ) -> pd.DataFrame:
     """The names, and the other columns that are constant within each source."""
-    first_rows = np.empty(len(names), dtype=int)
-    first_rows[owner[::-1]] = np.arange(len(owner))[::-1]
+    first_rows = _first_rows(owner)
     used = {at for role, at in roles.items() if role not in _DESCRIPTIVE}
     constant = set()
     for column in range(len(table.headers)):

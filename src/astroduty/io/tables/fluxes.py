@@ -42,6 +42,8 @@ class Fluxes:
 def read_fluxes(table: RawTable, roles: Mapping[str, int], owner: Array, zero_error: str) -> Fluxes:
     cells = table.marked_numbers(roles["flux"]) if "flux" in roles else None
     limits = marking.flagged_limits(table, roles, cells)
+    if not (cells or limits.ways or "limit" in roles):
+        return Fluxes({}, limits)
     points: dict[str, Any] = {"remarks": {}}
     flux = np.full(len(table), np.nan) if cells is None else cells.values
     errors = _read_errors(table, roles, flux) if cells else []
@@ -56,7 +58,7 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int], owner: Array, zero_er
     if has_values:
         limits.value = table.marked_numbers(roles["limit"]).values
     if cells:
-        points["flux_unit"] = _to_linear(table, roles["flux"], flux, errors, limits.value)
+        points["flux_unit"] = _to_linear(table, roles["flux"], flux, errors, limits)
         points["remarks"] |= _remarks_on_logarithms(table.headers[roles["flux"]], table.origin)
     if has_values:
         unset = ~(limits.value > 0) | _stands_out(limits.value, np.fmax(limits.value, flux), owner)
@@ -99,7 +101,7 @@ def _read_errors(table: RawTable, roles: Mapping[str, int], flux: Array) -> list
     errors = []
     for role, values in found.items():
         sizes = np.abs(values)
-        is_nines = np.isin(sizes, _NINES)
+        is_nines = _are_nines(sizes)
         is_filler = np.isin(values, (-1, -9)) | (is_nines & (values < 0))
         is_filler &= not np.any((values < 0) & ~is_filler) and np.any(values > 0)
         if is_nines.any():
@@ -115,13 +117,19 @@ def _read_errors(table: RawTable, roles: Mapping[str, int], flux: Array) -> list
     return errors
 
 
+def _are_nines(values: Array) -> Array:
+    found = (values >= 99) | (values <= -99)
+    found[found] = np.isin(np.abs(values[found]), _NINES)
+    return found
+
+
 def _stands_out(values: Array, peers: Array, owner: Array) -> Array:
     """Mark the nines that lie far beyond all of their source's other values."""
-    is_nines = np.isin(np.abs(values), _NINES)
+    is_nines = _are_nines(values)
     if not is_nines.any():
         return is_nines
     largest = np.zeros(owner.max() + 1)
-    real = np.isfinite(peers) & ~np.isin(np.abs(peers), _NINES)
+    real = np.isfinite(peers) & ~_are_nines(peers)
     np.maximum.at(largest, owner[real], np.abs(peers[real]))
     has_peers = np.bincount(owner, real) > 0
     return is_nines & has_peers[owner] & (np.abs(values) > 3 * largest[owner])
@@ -129,7 +137,7 @@ def _stands_out(values: Array, peers: Array, owner: Array) -> Array:
 
 def _find_placeholders(table: RawTable, flux: Array, error: Array, owner: Array) -> Array:
     """99, -999 and their like, where they cannot be measurements."""
-    is_nines = np.isin(np.abs(flux), _NINES)
+    is_nines = _are_nines(flux)
     if not is_nines.any():
         return is_nines
     lacks_error = ~(error > 0) & ((flux < 0) | np.any(error > 0))
@@ -157,7 +165,9 @@ def _most_repeats(values: Array) -> int:
     return int(np.unique(values, return_counts=True, equal_nan=False)[1].max(initial=1))
 
 
-def _to_linear(table: RawTable, column: int, flux: Array, errors: list[Array], limit: Array) -> str:
+def _to_linear(
+    table: RawTable, column: int, flux: Array, errors: list[Array], limits: marking.Limits
+) -> str:
     """Undo, in place, a logarithm that the unit declares. Returns the unit of the fluxes."""
     unit, header = table.unit(column), table.headers[column]
     if unit.casefold().startswith(("mag", "abmag")) or keys_of(header)[1] in ("mag", "magnitude"):
@@ -171,7 +181,7 @@ def _to_linear(table: RawTable, column: int, flux: Array, errors: list[Array], l
         f"{f' in {linear}' if linear else ''}, so give a threshold as 1e-11, not as -11."
     )
     with np.errstate(over="ignore"):
-        flux[:], limit[:] = 10**flux, 10**limit
+        flux[:], limits.value = 10**flux, 10**limits.value
         if errors:
             errors[1:] = [flux * (10 ** errors[-1] - 1)]
             errors[0][:] = flux * (1 - 10 ** -errors[0])

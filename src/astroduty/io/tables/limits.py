@@ -61,7 +61,7 @@ def holds_flags(table: RawTable, column: int) -> bool:
 def flagged_limits(table: RawTable, roles: Mapping[str, int], cells: Numbers | None) -> Limits:
     """What the flags say, and the signs in the flux's own `cells`."""
     upper, lower, measured = np.zeros((3, len(table)), dtype=bool)
-    limits = Limits(upper, lower, measured, np.full(len(table), np.nan))
+    limits = Limits(upper, lower, measured, np.broadcast_to(np.nan, len(table)))
     for role in ("is_limit", "limit", "detected"):
         if role in roles and (role != "limit" or holds_flags(table, roles[role])):
             marks = _flag_marks(table, roles, role)
@@ -159,7 +159,7 @@ def add_magnitude_limits(
     is_copy = marked & (
         np.isclose(flux, limits.value, 0.01, 0) | np.isclose(flux, 5 * error, 0.01, 0)
     )
-    limits.value[is_copy], flux[is_copy] = flux[is_copy], np.nan
+    limits.value, flux[is_copy] = np.where(is_copy, flux, limits.value), np.nan
     unknown = marked & np.isnan(limits.value)
     limits.value[unknown] = (np.maximum(flux, 0) + 3 * error)[unknown]
 

@@ -66,8 +66,12 @@ def read_times(
     else:
         model = values if like in (None, column) else table.numbers(like or 0)
         model = model[np.isfinite(model)] if np.isfinite(model).any() else values
-        zero, days = _scale(table, column, model + offset, header, expect_mjd)
-    return zero + (values + offset) * days
+        sample = model[:: 1 + len(model) // 20_000] + offset
+        zero, days = _scale(table, column, sample, header, expect_mjd)
+    values += offset
+    values *= days
+    values += zero
+    return values
 
 
 def read_exposures(table: RawTable, column: int) -> Array:
