@@ -24,10 +24,13 @@ def test_faded_sums_match_the_sum_over_pairs(monkeypatch, long):
 
 
 def test_the_warning_for_a_long_curve_has_nearly_the_full_factor(heard):
-    noise = lfilter([1], [1, -0.9], np.random.default_rng(1).normal(size=300_000))
-    curve = {"mjd": 50000 + np.arange(len(noise)) / 100, "state": noise > 0}
-    ad.count(curve)
-    said = float(heard.warnings[0].partition("factor of ")[2].split()[0].rstrip("."))
+    """One curve's factor can run high, from the full fit too, so take the median of five."""
+    said = []
+    for seed in range(5):
+        noise = lfilter([1], [1, -0.9], np.random.default_rng(seed).normal(size=200_000))
+        heard.warnings.clear()
+        ad.count({"mjd": 50000 + np.arange(len(noise)) / 100, "state": noise > 0})
+        said.append(float(heard.warnings[0].partition("factor of ")[2].split()[0].rstrip(".")))
     # For a Gaussian process cut at its mean, the states' correlation is (2/pi) arcsin(rho).
     nearly = np.sqrt(1 + 4 / np.pi * np.arcsin(0.9 ** np.arange(1, 200)).sum())
-    assert said == pytest.approx(nearly, rel=0.1)
+    assert np.median(said) == pytest.approx(nearly, rel=0.1)

@@ -148,7 +148,7 @@ def measure_correlation(states: States, *, rough: bool = False) -> Correlation:
     seen = np.flatnonzero(states.n_obs)
     spans = states.time[states.bounds[seen + 1] - 1] - states.time[states.bounds[seen]]
     longest_lag = max(np.median(np.repeat(spans, states.n_obs[seen])) / 2, 2 * step)
-    lags, differing, n_pairs = _variogram(states, step, longest_lag, rough)
+    lags, differing, n_pairs, reach = _variogram(states, step, longest_lag, rough)
     if len(lags) < 2 or not differing.any():
         return Correlation()
 
@@ -158,7 +158,10 @@ def measure_correlation(states: States, *, rough: bool = False) -> Correlation:
     timescales = np.geomspace(shortest, longest, n_terms)
     design = np.column_stack([np.ones(len(lags)), -np.expm1(-np.divide.outer(lags, timescales))])
     # A curve holds fewer independent stretches of a long lag than of a short one.
-    precision = np.sqrt(np.minimum(n_pairs / len(states.time), 1) / np.maximum(lags, step))
+    # Below `reach`, the size of the sample sets the precision.
+    precision = np.sqrt(
+        np.minimum(n_pairs / len(states.time), 1) / np.maximum(lags, max(step, reach))
+    )
     parts = nnls(design * precision[:, None], differing * precision, maxiter=100 * n_terms)[0]
     used = parts[1:] > 0
     return Correlation(
@@ -171,8 +174,11 @@ def measure_correlation(states: States, *, rough: bool = False) -> Correlation:
 
 def _variogram(
     states: States, step: float, longest_lag: float, rough: bool
-) -> tuple[Array, Array, Array]:
-    """Per lag bin: the mean lag, how often pairs differ (1 is as at random), and their number."""
+) -> tuple[Array, Array, Array, float]:
+    """Per lag bin: the mean lag, how often pairs differ (1 is as at random), and their number.
+
+    Last comes the lag below which only a sample of the pairs was used.
+    """
     edges = [1.5 * step]
     while edges[-1] < longest_lag:
         edges.append(max(edges[-1] + step, edges[-1] * _LAG_GROWTH))
@@ -181,7 +187,7 @@ def _variogram(
     time = states.time - states.time[states.bounds[states.owner]]
     line = time + states.owner * (time.max() + 2 * edges[-1])
     n_on, n_obs = states.total(states.on), states.n_obs
-    own, around, reach = np.arange(len(line)), states.on, np.inf
+    own, around, reach = np.arange(len(line)), states.on, 0.0
     if rough and len(line) >= _LONG:
         own, around, reach = _sample(states)
     by_chance = (2 * n_on * (n_obs - n_on) / np.maximum(n_obs * (n_obs - 1), 1))[states.owner[own]]
@@ -204,7 +210,7 @@ def _variogram(
     in_bin = np.diff(within, axis=0, prepend=0)
     expected, lag_sum, near, far, n_pairs = in_bin[(in_bin[:, 4] > 0) & (in_bin[:, 0] > 0)].T
     lags = np.maximum(lag_sum / expected, 0)
-    return lags, np.where(lags > reach, far, near) / expected, n_pairs
+    return lags, np.where(lags > reach, far, near) / expected, n_pairs, reach
 
 
 def _sample(states: States) -> tuple[Array, Array, float]:
@@ -217,5 +223,5 @@ def _sample(states: States) -> tuple[Array, Array, float]:
     last, own = first + size - 1, first + np.random.default_rng(0).integers(size, size=len(first))
     mean = states.on[: last[-1] + 1].reshape(-1, size).mean(axis=1)
     is_whole = states.owner[first] == states.owner[last]
-    lengths = np.where(is_whole, states.time[last] - states.time[first], np.inf)
+    lengths = np.where(is_whole, states.time[last] - states.time[first], np.ptp(states.time))
     return own, np.where(is_whole, mean, states.on[own]), 2 * float(np.median(lengths))
