@@ -31,7 +31,7 @@ _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many tim
 _FEWEST_TO_MEASURE = 20  # Members that change state; fewer cannot rule out a drift.
 _N_EPOCHS = 16
 _NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
-_LARGE_SHARE, _MOST_SHARE = 0.3, 0.9
+_MOST_SHARE = 0.9
 _LARGE_RATIO = 6  # Of a drift's variance in the mean to that of the correlation that is seen.
 
 _LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
@@ -108,7 +108,7 @@ def _dominates(share: float, seen_worth: float) -> bool:
     """A milder drift is left among the differences between sources. The correlation that is
     seen has absorbed part of it, and predictions that count it again are too wide."""
     odds = share / (1 - share)
-    return share >= _LARGE_SHARE or odds * _LEFT_IN_MEAN * seen_worth >= _LARGE_RATIO
+    return odds * _LEFT_IN_MEAN * seen_worth >= _LARGE_RATIO
 
 
 def _shown_to_be_short(states: States, seen: Correlation, span: float) -> bool:
