@@ -94,9 +94,12 @@ def scan(
         table.insert(1, "threshold", rule.value)
         tables.append(table.assign(flux_threshold=in_flux) if kind == "mean" else table)
         heard.append(listener)
-    for tell, texts in ((notice, [h.notices for h in heard]), (warn, [h.warnings for h in heard])):
-        for text in _merged(rules, texts):
-            tell(text)
+    for text in _merged(rules, [h.notices for h in heard]):
+        notice(text)
+    for text in _merged(rules, [h.warnings[: h.n_serious] for h in heard]):
+        warn(text, serious=True)
+    for text in _merged(rules, [h.warnings[h.n_serious :] for h in heard]):
+        warn(text)
     table = pd.concat(tables).sort_index(kind="stable").reset_index(drop=True)
     if "dc_of" in table:
         kinds = table.groupby("source", sort=False)["dc_of"].nunique()
@@ -104,7 +107,7 @@ def scan(
             warn(
                 f"The band of {some(kinds.index[kinds > 1])} jumps: at some thresholds the curve "
                 "cannot rule out a slow memory, and the interval is of the long-run DC. The "
-                "column dc_of says where."
+                "table says where."
             )
     return table
 

@@ -103,11 +103,10 @@ def which_dc(table: pd.DataFrame) -> str:
         return "The DC is that of the span observed: slower changes are not allowed for."
     if SPAN not in kinds:
         return "The DC is the long-run one, beyond the span observed."
-    rows = table[table["dc_of"] == SPAN]
-    names = rows["source"].astype(str)
-    if "threshold" in rows and table["source"].duplicated().any():
-        names += rows["threshold"].map(" at {:g}".format)
-    return f"The DC is the long-run one; but for {some(names.unique())}, that of the span observed."
+    if table.columns[1] == "threshold":  # A scan's table has a column that says so.
+        return "The DC is the long-run one, or that of the span observed, as 'DC of' says."
+    names = table["source"][table["dc_of"] == SPAN]
+    return f"The DC is the long-run one; but for {some(names)}, that of the span observed."
 
 
 def check_counts(

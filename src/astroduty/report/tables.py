@@ -12,6 +12,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.text import count_text, guard_formula, level_text, percent, printable
 
+_TIMES = ("time", "start", "stop", "peak_time")  # Four digits would not tell MJDs apart.
 _LATEX = {
     **{character: "\\" + character for character in "&%$#_{}"},
     **{character: "{" + character + "}" for character in "[]*"},  # After \\, they are arguments.
@@ -78,7 +79,7 @@ def to_ecsv(table: pd.DataFrame) -> str:
 
 def to_latex(table: pd.DataFrame) -> str:
     is_source_table = {"source", "n_obs", "dc", "mean", "std"} <= set(table.columns)
-    shown = for_people(table) if is_source_table else table.map(_cell_text)
+    shown = for_people(table) if is_source_table else table.apply(_column_text)
     lines = [
         " & ".join(map(_latex_text, row)) + r" \\" for row in (shown.columns, *shown.to_numpy())
     ]
@@ -118,6 +119,8 @@ def for_people(table: pd.DataFrame) -> pd.DataFrame:
     }
     if table.columns[1] == "threshold":  # A scan.
         cells["Rule"] = table["rule"].tolist()
+        if "dc_of" in table and table["dc_of"].nunique() > 1:
+            cells["DC of"] = table["dc_of"].tolist()
     cells["N"] = table["n_obs"].map(count_text).tolist()
     if "n_eff" in table:
         cells["N_eff"] = [f"{value:.1f}" for value in table["n_eff"]]
@@ -149,8 +152,11 @@ def _guarded(table: pd.DataFrame) -> pd.DataFrame:
     return safe.rename(columns=lambda name: guard_formula(str(name)))
 
 
-def _cell_text(value: object) -> str:
-    return "–" if pd.isna(value) else f"{value:.4g}" if isinstance(value, float) else str(value)
+def _column_text(column: pd.Series) -> pd.Series:
+    style = ".10g" if column.name in _TIMES else ".4g"
+    return column.map(
+        lambda x: "–" if pd.isna(x) else format(x, style) if isinstance(x, float) else str(x)
+    )
 
 
 def _latex_text(value: object) -> str:
