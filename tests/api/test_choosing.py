@@ -85,6 +85,7 @@ def test_long_bins_are_trimmed_to_the_range():
     [
         (CURVES, {"start": 58050, "stop": 58010}, "is after"),
         (CURVES, {"start": 59000}, "run from MJD 58000 to 58099"),
+        (CURVES, {"start": "2017-13-01"}, "must be an MJD"),
         (CURVES, {"start": 2017}, "looks like a year"),
         (CURVES, {"stop": 20170914}, "must be an MJD"),
         (CURVES, {"stop": "soon"}, "must be an MJD"),

@@ -33,8 +33,9 @@ def test_each_point_is_what_estimate_gives(curves, kind, options):
         assert points[columns].to_numpy().tolist() == alone[columns].to_numpy().tolist()
 
 
-def test_an_intrinsic_point_is_what_estimate_gives(curves):
-    options = {"intrinsic": True, "seed": 1, "sources": "a", "stop": 60060}
+@pytest.mark.parametrize("more", [{"seed": 1}, {"correlated": True}])
+def test_an_intrinsic_point_is_what_estimate_gives(curves, more):
+    options = {"intrinsic": True, "sources": "a", "stop": 60060, **more}
     table = ad.scan(curves, rule="flux", at=[2, 3], **options)
     assert table["mean"][1] == ad.estimate(curves, rule="flux:3", **options).mean[0]
     assert (
@@ -81,6 +82,17 @@ def test_the_usual_thresholds_span_the_data(curves, scale, offset):
 def test_thresholds_with_units(curves, rule, at):
     plain = ad.scan(curves, rule="flux", at=[2, 4])
     assert ad.scan(curves, rule=rule, at=at)["n_on"].tolist() == plain["n_on"].tolist()
+
+
+@pytest.mark.parametrize("function", [ad.count, ad.episodes])
+def test_a_forgotten_unit_is_questioned(function, heard):
+    aql = ad.load_example("aql-x-1")
+    for rule in ("flux:0.1", "flux:0", "flux:9Crab"):
+        function(aql, rule=rule)
+    assert not heard.warned("bare number")
+    function(aql, rule="flux:50")
+    function(aql, rule="flux:1e-10")
+    assert heard.warned("flux:50 is far above") and heard.warned("flux:1e-10 is far below")
 
 
 def test_a_warning_is_given_once(curves, heard):

@@ -22,6 +22,7 @@ from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.rules import Rule, canonical_rule
 from astroduty.observations.selection import WEIGHTS, Selection, select_states
+from astroduty.observations.thresholds import question_threshold
 from astroduty.source.noise.measurements import (
     NEEDS_FLUXES,
     check_input,
@@ -87,6 +88,7 @@ def read(
         return describe_counts(found, reading)
     selection = replace(selection, intrinsic=intrinsic)
     states = with_measurements(select_states(found, selection), found, selection)
+    question_threshold(selection.rule, found)
     if selection.weights is None and "exposure" in set(states.sources["weights"]):
         notice("Observations are weighted by exposure. --weights equal counts each the same.")
     return states

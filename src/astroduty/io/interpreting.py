@@ -13,6 +13,7 @@ from astroduty.io.tables import bands, missions
 from astroduty.io.tables.columns import holds_counts, holds_curves, recognise, usual_fluxes
 from astroduty.io.tables.count_tables import read_counts
 from astroduty.io.tables.curve_tables import read_curves
+from astroduty.io.tables.episode_tables import refuse_episode_list
 from astroduty.io.tables.flux_names import flux_columns, qualifier
 from astroduty.io.tables.roles import roles_of
 from astroduty.observations.counts import Counts
@@ -22,6 +23,7 @@ from astroduty.observations.curves import LightCurves
 def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | LightCurves:
     if not len(table):
         raise InputError(f"{table.origin}: the table is empty: it has no rows of data.")
+    refuse_episode_list(table)
     mission = missions.identify(table, stem, "flux" in options.columns or options.band is not None)
     named = dict(options.columns)
     found = recognise(table.headers, named)

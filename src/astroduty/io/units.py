@@ -61,10 +61,10 @@ def _crab_rates(curves: LightCurves) -> np.ndarray:
         if instrument is None:
             raise InputError(
                 f"{curves.origin}: the Crab's flux is known for Swift/BAT and MAXI only, and "
-                f"{some(curves.sources['source'][codes == code])} "
-                + (f"is from {label}." if label else "names no instrument.")
+                f"the instrument of {some(curves.sources['source'][codes == code])} is "
+                + f"{label or 'not stated'}."
                 + f" Give the threshold in the file's own unit{_bracketed(curves.flux_unit)}"
-                + ("." if label else ", or add a column 'instrument'.")
+                + ("." if label else ", or add (or --join) a column 'instrument'.")
             )
         unit, reference, bands = _CRAB_RATES[instrument]
         stated = [band for band in bands if _band_key(band) == _band_key(curves.band)]

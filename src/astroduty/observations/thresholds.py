@@ -1,4 +1,4 @@
-"""Round thresholds that span a set of light curves."""
+"""Thresholds that suit a set of light curves."""
 
 from collections.abc import Sequence
 
@@ -6,6 +6,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
+from astroduty.common.messages import warn
 from astroduty.observations.curves import LightCurves
 from astroduty.observations.rules import Rule, apply_rule, mean_flux
 
@@ -15,6 +16,23 @@ _FEWEST = 7
 _STEPS = ((1, 1.2, 1.5, 2, 2.5, 3, 4, 5, 6, 8), (1, 1.5, 2, 3, 5, 7), (1, 2, 3, 5), (1, 3), (1,))
 # The customary thresholds of a rule are always inside the range.
 _CUSTOMARY = {"sigma": (1.0, 5.0), "mean": (0.5, 3.0), "ts": (4.0, 30.0)}
+# A threshold is taken for a slip at these multiples of the highest flux.
+_FAR_BELOW, _FAR_ABOVE = 1e-7, 10
+
+
+def question_threshold(rule: Rule | None, files: Sequence[LightCurves]) -> None:
+    """Warn of a bare number that is far from every flux, as when its unit was forgotten."""
+    if rule is None or rule.name != "flux" or rule.unit or rule.value <= 0:
+        return
+    held = [values for c in files for values in (c.flux, c.limit) if values is not None]
+    highest = max((np.max(v, where=np.isfinite(v), initial=0) for v in held), default=0)
+    if highest > 0 and not _FAR_BELOW * highest <= rule.value <= _FAR_ABOVE * highest:
+        warn(
+            f"The threshold of {rule} is far {'above' if rule.value > highest else 'below'} the "
+            f"fluxes, which reach {highest:.3g}. A bare number is in the file's own unit; name "
+            "any other, as in flux:50mCrab.",
+            serious=True,
+        )
 
 
 def usual_thresholds(kind: str, files: Sequence[LightCurves]) -> list[float]:

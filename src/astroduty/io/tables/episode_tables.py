@@ -10,6 +10,15 @@ from astroduty.io.raw_table import RawTable
 from astroduty.observations.alternation import EPISODE_COLUMNS
 
 
+def refuse_episode_list(table: RawTable) -> None:
+    """With its times and peak fluxes, it would pass for a light curve that is never quiet."""
+    if {"peak_flux", "cut_short", "episode"} <= set(table.headers):
+        raise InputError(
+            f"{table.origin}: this lists episodes, and lacks the time between them. The table of "
+            "'astroduty episodes --summary' (summary=True) is an input of estimate and fit."
+        )
+
+
 def read_episode_columns(
     table: RawTable, roles: Mapping[str, int], where: Callable[[int], str]
 ) -> dict[str, Array]:
