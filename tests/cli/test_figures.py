@@ -47,6 +47,16 @@ def test_a_curve_stands_beside_its_posterior(command, curves, cli, drawn):
     assert posterior["observed"].get_xdata()[0] == pytest.approx(100 * len(on) / 20)
 
 
+def test_one_outburst_is_drawn_as_weak_evidence(write, cli, drawn):
+    flux = np.where(np.arange(1000) // 100 == 4, 900, -1)
+    path = write(pd.DataFrame({"mjd": 60000 + np.arange(1000), "flux": flux}).to_csv(index=False))
+    cli("episodes", path, "--rule", "flux:5", "--plot", "figure.png")
+    curve, posterior = drawn[0].axes
+    band = posterior.collections[0].get_paths()[0].vertices[:, 0]
+    assert np.ptp(band) > 15  # Counting days would give 2 points.
+    assert curve.get_yscale() == "symlog"
+
+
 def test_a_figure_says_what_it_leaves_out(curves, cli, drawn):
     done = cli("count", curves, "--rule", "detected", "--plot", "figure.png")
     assert "first 6 of 8 sources" in done.err and len(drawn[0].axes) == 12
@@ -55,7 +65,7 @@ def test_a_figure_says_what_it_leaves_out(curves, cli, drawn):
 def test_a_scan_is_drawn_with_its_band(curves):
     table = ad.scan(curves, rule="flux", at=[6, 2, 4], sources="a")
     ax, rows = ad.plots.scan(table), table.sort_values("threshold")
-    assert ax.lines[0].get_ydata().tolist() == (100 * rows["mean"]).tolist()
+    assert ax.lines[0].get_ydata().tolist() == (100 * rows["dc"]).tolist()
     assert ax.collections[1].get_paths()[0].vertices[:, 1].max() == 100 * rows["high_0.9545"].max()
 
 

@@ -4,6 +4,7 @@ from itertools import groupby
 import numpy as np
 import outbursts
 import pandas as pd
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -62,6 +63,25 @@ def test_bins_keep_their_own_edges():
     assert spans(table) == [[300, 305]] and not table["cut_short"].any()
 
 
+def test_short_exposures_stand_for_the_time_between_them():
+    on = np.random.default_rng(1).random(400) < 0.5
+    start = 60000 + 7.0 * np.arange(400)
+    weekly = {"mjd_start": start, "mjd_stop": start + 0.02, "rate": 9 * on}
+    summary = ad.episodes(weekly, rule="flux:5", summary=True)
+    assert abs(ad.estimate(summary).summary()["dc"][0] - on.mean()) < 0.003
+
+
+def test_a_list_of_episodes_is_no_light_curve():
+    with pytest.raises(ad.InputError, match="--summary"):
+        ad.estimate(ad.episodes(daily("0770008000"), rule="flux:5"), rule="flux:5")
+
+
+def test_a_table_for_a_paper_keeps_its_dates(tmp_path):
+    for rule, rows in (("flux:5", "60000.5 & 60002.5 & 2 & 2"), ("flux:9", "start & stop")):
+        ad.write_table(ad.episodes(daily("0770008000"), rule=rule), tmp_path / "a.tex")
+        assert rows in (tmp_path / "a.tex").read_text()
+
+
 def test_files_and_rows_in_any_order():
     first, second = daily("0970").assign(source="b"), daily("00800").assign(source="a")
     table = ad.episodes([first[::-1], second], rule="flux:5")
@@ -77,6 +97,8 @@ def test_a_source_that_never_changes_has_only_limits():
 
 def test_noise_is_pointed_out(heard):
     noise = {"mjd": 60000 + np.arange(999), "flux": np.random.default_rng(1).normal(size=999)}
+    ad.episodes(daily("7" * 30 + (" " * 20 + "7") * 7), rule="flux:5")
+    assert not heard.warnings
     ad.episodes(noise, rule="flux:1.5")
     ad.episodes(noise, rule="flux:1.5", max_gap=15, min_duration=5)
     assert heard.warned("single points") and heard.warned("bridged dips")

@@ -15,6 +15,7 @@ from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.episodes import Episodes, Timeline, episode_table
 from astroduty.observations.selection import select_states
+from astroduty.observations.thresholds import question_threshold
 
 _FEWEST_TO_JUDGE = 6
 _STRAY_SHARE = 0.4
@@ -98,6 +99,7 @@ def find_episodes(data: Any, max_gap: float, min_duration: float, reading: Readi
     if isinstance(files, Counts):
         raise InputError("Episodes need light curves, but this input holds counts.")
     states = select_states(files, selection)
+    question_threshold(selection.rule, files)
     names = states.sources["source"]
     if not states.timed.all():
         raise InputError(
@@ -122,10 +124,7 @@ def _timelines(files: list[LightCurves], states: States) -> Iterable[Timeline]:
 
 def _remark(names: Array, found: list[Episodes], is_raw: bool) -> None:
     rows = np.array([len(episodes.first) for episodes in found])
-    # A long bin is a span in its own right, and no stray point.
-    strays = np.array(
-        [np.sum((e.first == e.last) & (e.duration < 3)) if is_raw else 0 for e in found]
-    )
+    strays = np.array([episodes.is_stray.sum() if is_raw else 0 for episodes in found])
     noisy = (rows >= _FEWEST_TO_JUDGE) & (strays > _STRAY_SHARE * rows)
     if noisy.any():
         warn(

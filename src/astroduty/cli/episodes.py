@@ -9,9 +9,7 @@ import typer
 
 from astroduty.api.outbursts import find_episodes
 from astroduty.api.reading import Loaded
-from astroduty.api.sources import estimate
 from astroduty.cli import options, output
-from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural
 from astroduty.common.text import level_text
 from astroduty.report.tables import write_table
@@ -46,16 +44,13 @@ def episodes(
 ) -> None:
     """List the outbursts in light curves, as CSV.
 
-    Example: astroduty episodes AqlX-1.lc.fits --rule flux:30mCrab --max-gap 10 --min-duration 5
+    Example: astroduty episodes AqlX-1.lc.fits --rule sigma:4 --max-gap 10 --min-duration 5
     """
     levels, data = options.parse_levels(level), Loaded(options.require(inputs))
     options.protect_inputs(inputs, out, plot)
-    correlated = reading.pop("correlated")
-    if correlated and not plot:
-        raise InputError(
-            "--correlated changes no episode. Here it applies only to the posterior in --plot."
-        )
     with output.messages() as heard:
+        if reading.pop("correlated"):
+            notice("--correlated has no effect here: episodes are counted, not days.")
         found = find_episodes(data, max_gap, min_duration, reading)  # type: ignore[arg-type]
         table, sources = found.table(), found.summary(levels)
         if not json and not summary:
@@ -63,8 +58,7 @@ def episodes(
         if plot:
             from astroduty.cli.figures import plot_episodes
 
-            posterior = estimate(data, correlated=correlated, **reading)
-            plot_episodes(plot, found, posterior, data, reading)
+            plot_episodes(plot, found, data, reading)
     if out:
         write_table(sources if summary else table, out)
     if json:

@@ -13,6 +13,7 @@ from matplotlib.figure import Figure
 
 from astroduty.api.outbursts import Outbursts
 from astroduty.api.reading import Loaded, one_curve, read_raw
+from astroduty.api.sources import estimate
 from astroduty.common.faces import inner
 from astroduty.common.messages import listen, notice
 from astroduty.observations.counts import Counts
@@ -102,17 +103,21 @@ def plot_classes(
             source_plots.posterior(posterior, at, ax=figure.add_subplot(grid[row, 2])).set_title("")
 
 
-def plot_episodes(
-    path: Path, found: Outbursts, posterior: Posterior, data: Loaded, reading: Mapping[str, Any]
-) -> None:
+def plot_episodes(path: Path, found: Outbursts, data: Loaded, reading: Mapping[str, Any]) -> None:
+    """Each curve with its episodes, beside the posterior that those episodes give."""
     draw, table = _curve_drawer(data, reading), found.table()
     names = _first(found.states.sources["source"].tolist(), _MOST_CURVES)
     assert draw is not None
+    summary = found.summary(()).head(len(names))
+    # A curve of one point has an episode of no length.
+    posterior = estimate(
+        summary.assign(n_episodes=summary["n_episodes"] * (summary["days_on"] > 0))
+    )
     with _figure(path, len(names)) as figure:
         axes = figure.subplots(len(names), 2, width_ratios=(2, 1), squeeze=False)
         for row, name in enumerate(names):
             draw(name, axes[row, 0], table[np.asarray(table["source"] == name)])
-            source_plots.posterior(posterior, row, ax=axes[row, 1]).set_title("")
+            source_plots.posterior(posterior, row, ax=axes[row, 1]).set_title("From the episodes")
 
 
 def plot_scan(path: Path, table: pd.DataFrame) -> None:

@@ -30,18 +30,22 @@ class Timeline:
 
     @classmethod
     def of(cls, time: Array, start: Array, stop: Array, counted: Array, flux: Array) -> "Timeline":
-        """Points with no `start` and `stop` (NaN) reach half way to their neighbours."""
+        """Each reaches half way to its neighbours, from its bin's edges unless those are NaN."""
         steps = np.diff(time)
         usual = _quartile(steps[steps > 0], 0.75)
         if np.isfinite(start).all() and np.isfinite(stop).all():
             holes = start[1:] - np.maximum.accumulate(stop)[:-1]
             if len(holes) and np.median(holes) <= _TIE:  # Bins that touch may be of any length.
                 usual = _quartile(stop - start, 0.25)
-            return cls(time, start, stop, holes > _STEPS_IN_A_GAP * usual + _TIE, counted, flux)
-        gap_after = steps - usual > _STEPS_IN_A_GAP * usual + _TIE
-        margin = _quartile(steps[steps > 0], 0.5) / 2
-        reach = np.concatenate([[margin], np.where(gap_after, margin, steps / 2), [margin]])
-        return cls(time, time - reach[:-1], time + reach[1:], gap_after, counted, flux)
+            gap_after, margin = holes > _STEPS_IN_A_GAP * usual + _TIE, 0.0
+        else:
+            start, stop, holes = time, time, steps
+            gap_after = steps - usual > _STEPS_IN_A_GAP * usual + _TIE
+            margin = _quartile(steps[steps > 0], 0.5) / 2
+        # Left to the off state, the holes between short exposures would shorten every episode.
+        halves = np.where(holes > _TIE, holes / 2, 0)
+        reach = np.concatenate([[margin], np.where(gap_after, margin, halves), [margin]])
+        return cls(time, start - reach[:-1], stop + reach[1:], gap_after, counted, flux)
 
 
 def _quartile(values: Array, share: float) -> float:
@@ -83,9 +87,17 @@ class Episodes:
         return between[self.first], between[self.last + 1]
 
     @property
+    def is_stray(self) -> Array:
+        """A lone point between two of the other state. A long bin is a span in its own right."""
+        start_cut, stop_cut = self.cuts
+        is_brief = (self.first == self.last) & (self.duration < 3)
+        return is_brief & (start_cut == "no") & (stop_cut == "no")
+
+    @property
     def number(self) -> Array:
         """From 1. Pieces that only a gap in the data parts may be one episode, and share one."""
-        return np.cumsum(self.first != np.concatenate([[-2], self.last[:-1]]) + 1)
+        others = np.cumsum(~self.line.counted)
+        return np.cumsum(others[self.first] != np.concatenate([[-1], others[self.last]])[:-1])
 
     def columns(self) -> dict[str, Array]:
         line, (start_cut, stop_cut) = self.line, self.cuts

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import LogFormatterSciNotation, StrMethodFormatter
+from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter, StrMethodFormatter
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
@@ -27,6 +27,7 @@ from astroduty.report.style import (
 from astroduty.report.tables import levels_in
 
 _FEW_POINTS = 500
+_RARELY_ON = 0.05  # On a linear axis, such transients would lie flat on the floor.
 _LINES = tuple(zip((BLUE, RED, GREEN, ORANGE, BLACK, SKY), "os^vDP", strict=True))
 _THRESHOLDS = {
     "flux": "Flux threshold",
@@ -101,6 +102,10 @@ def _flux_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) ->
     if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min():
         ax.set_yscale("log")
         ax.set_ylim(shown.min() / 1.5, shown.max() * (shown.max() / shown.min()) ** 0.2)
+    elif threshold > 0 and shown.max() > 30 * threshold:  # A giant outburst would hide it.
+        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(threshold)))
+        top = shown.max() * (shown.max() / threshold) ** 0.3
+        ax.set_ylim(min(1.3 * shown.min(), -threshold / 5), top)
     about = ", ".join(literal(text, 24) for text in (curves.flux_unit, curves.band) if text)
     ax.set_ylabel(f"Flux ({about})" if about else "Flux or rate")
     legend(ax, headroom=0.15, columns=5)
@@ -109,18 +114,22 @@ def _flux_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) ->
 def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     """The duty cycle against the threshold, from the table of :func:`~astroduty.scan`.
 
-    Up to six sources are drawn with their bands. More are thin lines of the observed (or
-    intrinsic) duty cycle, under the median of each class and the range of its middle half.
+    Lines are the observed (or intrinsic) duty cycle. Up to six sources are drawn with the bands
+    of their posteriors; more, under the median of each class and the range of its middle half.
     """
     if not isinstance(table, pd.DataFrame) or not {"threshold", "mean", "rule"} <= set(table):
         raise InputError("This figure needs the table that scan returns.")
     ax, table = prepare(ax), table.sort_values("threshold", kind="stable")
     few = table["source"].nunique() <= len(_LINES)
-    (_with_bands if few else _by_class)(ax, table)
+    # Posterior means would level off at what the prior gives a source that is never on.
+    (_with_bands if few else _by_class)(ax, table, "mean" if "intrinsic" in table else "dc")
     rule, thresholds = Rule.parse(table["rule"].iloc[0]), table["threshold"]
     if thresholds.min() > 0 and thresholds.max() > 8 * thresholds.min():
         ax.set_xscale("log")
         is_plain = thresholds.min() >= 1e-3 and thresholds.max() < 1e5
+        if is_plain and thresholds.max() < 500 * thresholds.min():
+            ax.xaxis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+        ax.xaxis.set_minor_formatter(NullFormatter())
         ax.xaxis.set_major_formatter(
             StrMethodFormatter("{x:g}") if is_plain else LogFormatterSciNotation()
         )
@@ -136,7 +145,7 @@ def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
+def _with_bands(ax: Axes, table: pd.DataFrame, shown: str) -> None:
     sources = table.groupby("source", sort=False)
     levels = sorted(levels_in(table))[: 2 if len(sources) <= 2 else 1]
     lines = []
@@ -144,13 +153,18 @@ def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
         x = curve["threshold"]
         for level in levels:
             low, high = 100 * curve[f"low_{level}"], 100 * curve[f"high_{level}"]
-            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=0)
-        lines += ax.plot(x, 100 * curve["mean"], marker=marker, color=colour, markersize=3)
+            # The band of a single threshold has no area, and shows by its edge.
+            ax.fill_between(x, low, high, color=colour, alpha=0.18, linewidth=8 * (len(x) == 1))
+        lines += ax.plot(x, 100 * curve[shown], marker=marker, color=colour, markersize=3)
     # matplotlib hides a label that begins with an underscore.
     labels = [" " * str(name).startswith("_") + literal(name, 30) for name, _ in sources]
+    if shown != "dc":
+        for (_, curve), (colour, _) in zip(sources, _LINES, strict=False):
+            counted = ax.plot(curve["threshold"], 100 * curve["dc"], ":", color=colour)
+        lines, labels = lines + counted, [*labels, "as counted"]
     if "dc_of" in table and table["dc_of"].nunique() > 1:
         slow = table[table["dc_of"] == "long-run"]
-        lines += ax.plot(slow["threshold"], 100 * slow["mean"], "o", color=GREY, fillstyle="none")
+        lines += ax.plot(slow["threshold"], 100 * slow[shown], "o", color=GREY, fillstyle="none")
         labels.append("allows for slow memory")
     ax.legend(
         lines,
@@ -162,9 +176,7 @@ def _with_bands(ax: Axes, table: pd.DataFrame) -> None:
     )
 
 
-def _by_class(ax: Axes, table: pd.DataFrame) -> None:
-    # Posterior means would level off at what the prior gives a source that is never on.
-    shown = "mean" if "intrinsic" in table else "dc"
+def _by_class(ax: Axes, table: pd.DataFrame, shown: str) -> None:
     classes = table.get("class", pd.Series("", table.index)).fillna("").astype(str)
     named = classes[classes != ""] if classes.any() else classes
     # Sources outside the largest classes are a mixture, which gets no median.
@@ -180,6 +192,9 @@ def _by_class(ax: Axes, table: pd.DataFrame) -> None:
         ax.fill_between(dcs.index, low, high, color=colour, alpha=0.15, linewidth=0)
         name = f"{literal(label, 20) if classes.any() else 'all'} ({dcs.shape[1]:,})"
         ax.plot(dcs.index, middle, marker=marker, color=colour, markersize=4, label=name, zorder=3)
+    if table[shown].median() < _RARELY_ON:
+        ax.set_yscale("symlog", linthresh=1, linscale=0.4)
+        ax.yaxis.set_major_formatter(StrMethodFormatter("{x:g}"))
     ax.legend(
         title="Median and middle half", fontsize="small", title_fontsize="small", loc="upper right"
     )
