@@ -56,6 +56,11 @@ def test_gaps_and_ends_cut_episodes_short(heard):
     assert (bridged["n_pieces"], bridged["days_on"], bridged["days_off"]) == (1, 31, 0)
 
 
+def test_a_dropped_piece_parts_no_episode():
+    curve = daily("0" + (" " * 9).join(["7" * 9, "7", "7" * 9]) + "0")
+    assert ad.episodes(curve, rule="flux:5", min_duration=3)["episode"].tolist() == [1, 1]
+
+
 def test_bins_keep_their_own_edges():
     edges = 60000 + np.array([0, 300, 301, 305, 900])
     blocks = {"mjd_start": edges[:-1], "mjd_stop": edges[1:], "rate": [0, 9, 6, 0]}

@@ -109,10 +109,8 @@ def plot_episodes(path: Path, found: Outbursts, data: Loaded, reading: Mapping[s
     names = _first(found.states.sources["source"].tolist(), _MOST_CURVES)
     assert draw is not None
     summary = found.summary(()).head(len(names))
-    # A curve of one point has an episode of no length.
-    posterior = estimate(
-        summary.assign(n_episodes=summary["n_episodes"] * (summary["days_on"] > 0))
-    )
+    lasting = summary["days_on"] > 0  # A curve of one point has an episode of no length.
+    posterior = estimate(summary.assign(n_episodes=summary["n_episodes"] * lasting))
     with _figure(path, len(names)) as figure:
         axes = figure.subplots(len(names), 2, width_ratios=(2, 1), squeeze=False)
         for row, name in enumerate(names):
