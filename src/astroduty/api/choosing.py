@@ -13,8 +13,8 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
 from astroduty.common.names import NameIndex
-from astroduty.io.moments import read_moment
 from astroduty.io.options import ReadOptions
+from astroduty.io.tables.times.moments import read_moment
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
 from astroduty.observations.spans import between

@@ -16,7 +16,7 @@ from astroduty.io.inputs import read_inputs
 from astroduty.io.options import ReadOptions
 from astroduty.io.tables.columns import USUAL_NAMES
 from astroduty.io.tables.fermi import HISTORIES
-from astroduty.io.tables.times import TIME_FORMATS
+from astroduty.io.tables.times.scales import TIME_FORMATS
 from astroduty.io.units import in_unit
 from astroduty.observations.counts import Counts, check_counts
 from astroduty.observations.curves import LightCurves, States

@@ -17,8 +17,8 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import listen
 from astroduty.io.raw_table import RawTable, factorize
-from astroduty.io.tables.bins import varies
 from astroduty.io.tables.columns import holds_counts, recognise
+from astroduty.io.tables.times.bins import varies
 
 HEAD_BYTES = 2**17  # More than any format's signature needs.
 

@@ -12,7 +12,7 @@ from astroduty.io.explanation import explain
 from astroduty.io.options import ReadOptions
 from astroduty.io.tables.curve_tables import signed_square
 from astroduty.io.tables.missions import FERMI
-from astroduty.io.tables.times import DAY, MISSION_EPOCH, reference_mjd
+from astroduty.io.tables.times.scales import DAY, MISSION_EPOCH, reference_mjd
 from astroduty.observations.curves import LightCurves
 
 FLUX_UNIT = "ph / (cm2 s)"

@@ -8,7 +8,7 @@ import numpy as np
 
 from astroduty.common.errors import InputError
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.times import TIME_FORMATS, read_times
+from astroduty.io.tables.times.scales import TIME_FORMATS, read_times
 
 
 def read_moment(value: Any, flag: str) -> float:

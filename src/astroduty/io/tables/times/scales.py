@@ -10,7 +10,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.messages import notice, warn
 from astroduty.io.headers import words_of
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.dates import UNIX_EPOCH, date_and_clock, read_dates
+from astroduty.io.tables.times.dates import UNIX_EPOCH, date_and_clock, read_dates
 
 DAY = 86400.0
 MISSION_EPOCH = 51910.00074287  # Of both Fermi and Swift.

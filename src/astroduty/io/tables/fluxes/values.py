@@ -13,7 +13,7 @@ from astroduty.common.libraries import silenced
 from astroduty.common.messages import plural, warn
 from astroduty.io.headers import keys_of
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables import limits as marking
+from astroduty.io.tables.fluxes import limits as marking
 
 _NINES = (
     99,

@@ -13,8 +13,8 @@ from astroduty.io.headers import squeeze
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import find_column, time_columns
-from astroduty.io.tables.dates import date_and_clock
-from astroduty.io.tables.times import DAY, days_in, read_exposures, read_times
+from astroduty.io.tables.times.dates import date_and_clock
+from astroduty.io.tables.times.scales import DAY, days_in, read_exposures, read_times
 
 _UNEVEN = 1.5  # The ratio of the longest bin to the shortest.
 

@@ -1,0 +1,1 @@
+"""When each row was observed, and for how long."""
