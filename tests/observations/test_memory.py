@@ -84,6 +84,36 @@ def test_a_lone_curve_must_show_that_its_memory_is_short(dc, steps, keep, dc_of)
         assert row["n_eff"] < 9.1
 
 
+def test_a_curve_gains_its_worth_gradually():
+    curve = chain(0.3, 4000, 0.85)
+    worth = [
+        ad.estimate(curve.head(steps), correlated=True).summary()["n_eff"][0]
+        for steps in range(200, 4001, 100)
+    ]
+    assert worth[0] < 9.1 and worth[-1] > 200 and np.diff(np.log(worth)).max() < np.log(3)
+
+
+def test_many_episodes_do_not_excuse_a_drift():
+    curve = chain(0.3, 8000, 0.85)
+    curve.loc[6000:, "state"] = 0
+    assert ad.estimate(curve, correlated=True).summary()["n_eff"][0] < 9.1
+
+
+@pytest.mark.parametrize("keep", [0.99, 0.993])
+def test_a_class_that_seldom_changes_is_not_overshrunk(keep, monkeypatch):
+    rng = np.random.default_rng(1)
+    dc = rng.beta(2, 5, 300)
+    table = states_table(markov_states(dc, 400, keep, rng))
+
+    def covers():
+        return score(ad.fit_class(table, method="exact", correlated=True).sources, dc)["95% covers"]
+
+    assert covers() > 0.9
+    monkeypatch.setattr(memory, "_LARGE_RATIO", 0)
+    monkeypatch.setattr(memory, "_MOST_SHARE", 1)
+    assert covers() < 0.8
+
+
 def test_a_source_gets_the_same_result_in_any_company(tmp_path):
     curves = [pd.DataFrame(QUIET), chain(0.3, 200, 0)]
     together = ad.estimate(pd.concat(curves), correlated=True)

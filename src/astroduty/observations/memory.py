@@ -26,12 +26,15 @@ MOST_ASSUMED_WORTH = 1 / (_LEFT_IN_MEAN * ASSUMED_SHARE)
 
 _MANY_CHANGES = 50
 _RARE = 0.03  # Noise can carry this share of the points over a threshold.
+_EPISODES = (15, 50)  # From too few to show that memory is short, to enough.
+_DRIFT_P_VALUES = (0.001, 0.05)  # From a clear drift to none.
 _SHORT = 1 / 64  # Of a curve's length: a memory that the curve repeats many times over.
 
 _FEWEST_TO_MEASURE = 20  # Members that change state; fewer cannot rule out a drift.
 _N_EPOCHS = 16
 _NEAR, _FAR = (2, 4), (8, _N_EPOCHS)  # Numbers of epochs apart.
-_MOST_SHARE = 0.9
+# Members worth under about 2.4 observations look alike, and the class's fit then overshrinks them.
+_MOST_SHARE = 0.4
 _LARGE_RATIO = 6  # Of a drift's variance in the mean to that of the correlation that is seen.
 
 _LASTING = 0.05  # A correlation that is still this high after one epoch is no short memory.
@@ -52,10 +55,11 @@ def with_slow_memory(states: States, seen: Correlation) -> Correlation:
     if not seen.weights:
         return seen
     if np.sum(spans > 0) < FEWEST_TO_POOL:
-        return seen if _shown_to_be_short(states, seen, span) else replace(seen, slow=assumed)
+        share = _doubted_share(states, seen, span)
+        return replace(seen, slow=SlowMemory(share, span)) if share else seen
     share = _measured_share(states, seen, span)
-    if not _dominates(share, float(np.median(seen.effective_size(*_points(states))))):
-        share = 0.0
+    seen_worth = float(np.median(seen.effective_size(*_points(states))))
+    share = min(share, _MOST_SHARE) if _dominates(share, seen_worth) else 0.0
     differ = False
     if _has_lasting_states(states, seen, span):
         differ = _members_differ(states)
@@ -107,18 +111,27 @@ def _too_few_changes(states: States) -> bool:
 def _dominates(share: float, seen_worth: float) -> bool:
     """A milder drift is left among the differences between sources. The correlation that is
     seen has absorbed part of it, and predictions that count it again are too wide."""
-    odds = share / (1 - share)
-    return odds * _LEFT_IN_MEAN * seen_worth >= _LARGE_RATIO
+    return share * _LEFT_IN_MEAN * seen_worth >= _LARGE_RATIO * (1 - share)
 
 
-def _shown_to_be_short(states: States, seen: Correlation, span: float) -> bool:
-    """The test for independence, passed by what a short memory leaves of the observations."""
+def _doubted_share(states: States, seen: Correlation, span: float) -> float:
+    """What is left of the assumed share as a curve shows many episodes, and no drift.
+
+    The curve's worth grows geometrically with that evidence, so that a little more data or a
+    slightly different threshold cannot change an interval much.
+    """
     n_short = int(np.searchsorted(seen.timescales, _SHORT * span))
     short = Correlation(seen.timescales[:n_short], seen.weights[:n_short])
     points = _points(states)
-    changes = float(_chance_to_differ(states) @ seen.effective_size(*points))
-    inflation = len(states.time) / short.effective_size(*points).sum()
-    return changes >= _MANY_CHANGES and drift_p_value(states, inflation) >= FALSE_ALARM_RATE
+    worth = seen.effective_size(*points)
+    p_value = drift_p_value(states, len(states.time) / short.effective_size(*points).sum())
+    by_episodes = np.interp(_chance_to_differ(states) @ worth, _EPISODES, (0, 1))
+    by_steadiness = np.interp(np.log(max(p_value, 1e-300)), np.log(_DRIFT_P_VALUES), (0, 1))
+    doubt = 1 - by_episodes * by_steadiness
+    if doubt == 1:
+        return ASSUMED_SHARE
+    ratio = worth.mean() / MOST_ASSUMED_WORTH  # Of the slow variance to the rest.
+    return float(ASSUMED_SHARE * np.expm1(doubt * np.log1p(ratio)) / ratio)
 
 
 def _has_lasting_states(states: States, seen: Correlation, span: float) -> bool:
@@ -177,4 +190,4 @@ def _measured_share(states: States, seen: Correlation, span: float) -> float:
     error = np.sqrt(np.sum((excess - odds * per_unit) ** 2)) / per_unit.sum()
     if odds <= error * special.stdtrit(len(scale) - 1, 1 - FALSE_ALARM_RATE):
         return 0.0
-    return float(min(odds / (1 + odds), _MOST_SHARE))
+    return float(odds / (1 + odds))
