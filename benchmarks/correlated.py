@@ -93,8 +93,8 @@ def simulated_curves() -> list[dict[str, object]]:
         results = {
             "Uncorrected": ad.fit_class(table, method="exact").sources,
             "Class fit": ad.fit_class(table, method="exact", correlated=True).sources,
-            "Flat prior, pooled": ad.estimate(table, correlated=True).summary(),
-            "Flat prior, own curve": ad.estimate(table, correlated="own").summary(),
+            "No class prior, pooled": ad.estimate(table, correlated=True).summary(),
+            "Own curve": ad.estimate(table, correlated="own").summary(),
         }
         row = {method: score(result, dc)["95% covers"] for method, result in results.items()}
         widening = (results["Class fit"]["std"] / results["Uncorrected"]["std"]).mean()

@@ -3,6 +3,8 @@
 python benchmarks/slow_memory.py
 """
 
+from unittest import mock
+
 import numpy as np
 import pandas as pd
 from common import print_table, reference_data, silence
@@ -53,6 +55,12 @@ def predict(pasts: pd.DataFrame, futures: pd.DataFrame, **options: object) -> pd
     )
 
 
+def predict_without_slow_memory(pasts: pd.DataFrame, futures: pd.DataFrame) -> pd.DataFrame:
+    """The control: each curve is corrected only for the correlation that it shows."""
+    with mock.patch("astroduty.observations.dependence.with_slow_memory", lambda _, seen: seen):
+        return predict(pasts, futures, correlated="own")
+
+
 def predict_held_out(pasts: pd.DataFrame, futures: pd.DataFrame) -> pd.DataFrame:
     """Each forecast uses a prior fitted to the stretches of other binaries."""
     folds = pd.Series(pd.factorize(futures["binary"])[0] % FOLDS, futures.index)
@@ -73,6 +81,7 @@ def binaries() -> list[dict[str, object]]:
         pasts, futures = forecasts(block_states(mcrab), 3 * YEAR, 3 * YEAR, 3 * YEAR)
         methods = {
             "independent": predict(pasts, futures),
+            "no slow memory": predict_without_slow_memory(pasts, futures),
             "corrected, each alone": predict(pasts, futures, correlated="own"),
             "corrected, together": predict(pasts, futures, correlated=True),
             "corrected, class prior": predict_held_out(pasts, futures),
@@ -85,14 +94,13 @@ def binaries() -> list[dict[str, object]]:
 def raw_curves() -> list[dict[str, object]]:
     folders = [reference_data() / mission for mission in ("swift_bat", "maxi")]
     pasts, futures = forecasts(ad.read_states(folders, rule="sigma:3"), 3 * YEAR, 3 * YEAR, YEAR)
-    return [
-        {
-            "Forecasts": f"{len(futures)} from raw curves, sigma:3",
-            "Method": method,
-            **judge(predict(pasts, futures, correlated=correlated), futures),
-        }
-        for method, correlated in (("independent", False), ("corrected, each alone", "own"))
-    ]
+    methods = {
+        "independent": predict(pasts, futures),
+        "no slow memory": predict_without_slow_memory(pasts, futures),
+        "corrected, each alone": predict(pasts, futures, correlated="own"),
+    }
+    name = f"{len(futures)} from raw curves, sigma:3"
+    return [{"Forecasts": name, "Method": m, **judge(t, futures)} for m, t in methods.items()]
 
 
 def other_spans() -> list[dict[str, object]]:
@@ -101,6 +109,24 @@ def other_spans() -> list[dict[str, object]]:
         pasts, futures = forecasts(states, seen, ahead, 4 * YEAR)
         found = judge(predict(pasts, futures, correlated="own"), futures)
         rows.append({"Days": f"{seen} → {ahead}", "Forecasts": len(futures), **found})
+    return rows
+
+
+def campaigns(states: pd.DataFrame, catch: int, step: int = 3 * YEAR) -> list[dict[str, object]]:
+    """From three years, plan a daily campaign with a 90 % chance; run those that fit in three."""
+    pasts, futures = forecasts(states, 3 * YEAR, 3 * YEAR, step)
+    ends = pasts.groupby("source")["time"].max()
+    curves, rows = dict(iter(states.groupby("source"))), []
+
+    def caught(name: str, size: int) -> int:
+        curve = curves[futures["binary"][name]]
+        return int(curve["state"][curve["time"] > ends[name]].head(size).sum())
+
+    for method, correlated in (("independent", False), ("corrected", "own")):
+        goals = ad.plan(pasts, catch=catch, cadence=1, correlated=correlated, max_obs=3 * YEAR)
+        sizes = goals.goals.set_index("source")["n_more"].dropna()
+        succeed = np.mean([caught(*plan) >= catch for plan in sizes.items()])
+        rows.append({"Catch": catch, "Method": method, "Plans": len(sizes), "Succeed": succeed})
     return rows
 
 
@@ -137,5 +163,7 @@ if __name__ == "__main__":
     silence()
     print_table("Three years of an X-ray binary from the three before", binaries(), "{:.2f}")
     print_table("Other spans, each curve alone, at 10 mCrab", other_spans(), "{:.2f}")
+    plans = [row for catch in (1, 10) for row in campaigns(block_states(10), catch)]
+    print_table("Campaigns planned to succeed with probability 0.9", plans, "{:.2f}")
     print_table("Classes whose members drift", drifting_classes(), "{:.2f}")
     print_table("Coverage by the expected number of episodes", episode_tables())

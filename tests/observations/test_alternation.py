@@ -32,6 +32,11 @@ def test_episodes_and_not_days_set_the_worth():
     assert worth[2] == pytest.approx(200 / (2 * 0.2 * 0.8), rel=0.01)
 
 
+def test_one_long_episode_is_worth_an_observation():
+    table = {"days_on": [3500], "days_off": [3500], "n_episodes": [1]}
+    assert ad.estimate(table).summary()["n_eff"][0] == 1
+
+
 def test_persistent_sources_are_not_certain(heard):
     table = ad.estimate(ad.load_example("watchdog")).summary().set_index("source")
     persistent = table.loc[["Cyg X-1", "GRS 1915+105", "LMC X-1"]]

@@ -98,7 +98,7 @@ def test_unequal_exposures_use_kishs_size(heard):
     ad.count(curve)
     assert heard.warned("Unequal exposures") and heard.warned("factor of 1.5")
     assert ad.count(curve, correlated=True)["n_eff"][0] < 144 / 84
-    assert heard.warned("too short to trust")
+    assert heard.warned("too few to trust")
     long = {"time": range(400), "state": [1, 0] * 200, "exposure": curve["exposure"] * 100}
     assert ad.count(long, correlated=True)["n_eff"][0] == pytest.approx(100 * 144 / 84)
 

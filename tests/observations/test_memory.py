@@ -5,7 +5,16 @@ import pandas as pd
 import pytest
 from correlated import score
 from simulated import drifting_states, markov_states, states_table
-from slow_memory import YEAR, block_states, forecasts, judge, predict, raw_curves
+from slow_memory import (
+    YEAR,
+    block_states,
+    campaigns,
+    forecasts,
+    judge,
+    predict,
+    predict_without_slow_memory,
+    raw_curves,
+)
 
 import astroduty as ad
 from astroduty.observations import memory
@@ -23,18 +32,17 @@ def binaries():
     return forecasts(block_states(10), 3 * YEAR, 3 * YEAR, 6 * YEAR)
 
 
-def test_binaries_are_predicted_honestly(binaries, monkeypatch):
+def test_binaries_are_predicted_honestly(binaries):
     found = judge(predict(*binaries, correlated=True), binaries[1])
     assert found["95% covers"] >= 0.91 and found["68% covers"] <= 0.85
-    monkeypatch.setattr(memory, "ASSUMED_SHARE", 1e-9)
-    control = judge(predict(*binaries, correlated="own", prior="flat"), binaries[1])
+    control = judge(predict_without_slow_memory(*binaries), binaries[1])
     assert control["95% covers"] < 0.85 and found["Score"] <= 0.7 * control["Score"]
 
 
 def test_raw_curves_are_predicted_honestly(shared):
-    plain, corrected = raw_curves()
+    _, control, corrected = raw_curves()
     assert corrected["95% covers"] >= 0.91 and corrected["68% covers"] <= 0.85
-    assert corrected["Score"] < 0.6 and plain["95% covers"] < 0.5
+    assert corrected["Score"] <= 0.7 * control["Score"] and control["95% covers"] < 0.85
 
 
 def test_the_slow_term_matches_the_full_matrix():
@@ -172,6 +180,19 @@ def test_a_plan_promises_only_what_an_estimate_will_give(heard):
     assert ad.plan(curve, width=0.1, cadence=1).goals["n_more"][0] == 0
     longer = ad.estimate(chain(0.3, 1200, 0.85), correlated=True)
     assert np.ptp(longer.interval()) > 0.1
+
+
+def test_a_plan_far_beyond_the_data_says_what_it_rests_on(heard):
+    goal = {"catch": 1, "cadence": 7, "correlated": True}
+    ad.plan(chain(0.3, 400, 0.85), assurance=0.5, **goal)
+    assert not heard.warned("far longer than the data")
+    assert ad.plan(QUIET, assurance=0.45, **goal).goals["days"][0] > 3 * 1095
+    assert heard.warned("far longer than the data")
+
+
+def test_plans_for_binaries_keep_their_promise():
+    hopeful, corrected = campaigns(block_states(10), catch=10, step=12 * YEAR)
+    assert corrected["Plans"] > 15 and corrected["Succeed"] >= 0.85 > hopeful["Succeed"]
 
 
 def test_updating_in_steps_is_warned_of(heard):

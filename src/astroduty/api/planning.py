@@ -20,6 +20,8 @@ from astroduty.source.class_prior import ClassPrior
 from astroduty.source.planning import Plan, campaign_of, compare_cadences, solve_goals
 from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS
 
+_FAR = 3  # Lengths of the data.
+
 
 def plan(
     data: Any = None,
@@ -110,13 +112,17 @@ def plan(
             "campaign at a given --cadence, add --correlated."
         )
 
-    goals, cadences = [], []
+    goals, cadences, far = [], [], []
     for row, name in enumerate(counts.names):
         campaign = campaign_of(found, row, bool(correlated), cadence or 1.0)
         correlation = campaign.correlation
         solved = solve_goals(campaign, *goal)
         goals += [(name, *answer) for answer in solved]
         if correlated and cadence:
+            if correlation.slow and any(
+                n * cadence > _FAR * correlation.slow.timescale for _, n, _ in solved
+            ):
+                far.append(name)
             warn_if_unresolved(correlation, cadence)
             length = max((int(n) for _, n, _ in solved if n > 0), default=100)
             cadences.append(compare_cadences(correlation, cadence, length).assign(source=name))
@@ -132,6 +138,12 @@ def plan(
         warn(
             f"Out of reach within {goal[-1]:,} observations for {some(missed['source'])}: {text}."
             + " Memory longer than the data limits what any campaign is worth." * bool(is_slow)
+        )
+    if far:
+        warn(
+            f"The plan for {some(far)} is far longer than the data, so it rests on the slow "
+            "memory allowed for, which can hold a source in one state for good. A lower "
+            "--assurance may need far fewer observations."
         )
     matched = found.before.mixture(np.array([0])).matched()
     return Plan(

@@ -43,7 +43,7 @@ def assess_episodes(counts: Counts, cadence: float | None) -> Observed:
     assumed = (steady | ~(n_episodes > 0)) & (days > 0)
     n_eff = episodes_worth(dc, np.where(assumed, _ASSUMED_EPISODES, n_episodes))
     n_eff = np.where(assumed, np.minimum(n_eff, MOST_ASSUMED_WORTH), n_eff)
-    n_eff = np.where(days > 0, np.minimum(n_eff, days), 0)
+    n_eff = np.minimum(np.maximum(n_eff, 1), days)
 
     notice(
         "These are days in and out of episodes. Their worth, n_eff, is set by the number of "

@@ -207,7 +207,7 @@ def _describe_correction(
     ]
     if short:
         warn(
-            f"The light curve of {some(short)} is too short to trust its own correlation (under "
-            f"{FEWEST_POINTS} points or {FEWEST_CHANGES} changes of state), so the intervals "
+            f"The light curve of {some(short)} has under {FEWEST_CHANGES} changes of state or "
+            f"{FEWEST_POINTS} points: too few to trust its own correlation, so the intervals "
             "rest on what is assumed of it. A class prior fitted to light curves supplies one."
         )

@@ -150,7 +150,7 @@ def _dependence(fit: Fit) -> Iterator[str]:
         yield f"Each source's observations were reduced to an effective number, {how}."
         if correlation and correlation.slow:
             yield (
-                f"A share of {100 * correlation.slow.share:.0f} % of the variance was put down to "
+                f"A share of {100 * correlation.slow.share:.2g} % of the variance was put down to "
                 "changes too slow for the data to average out."
             )
     yield which_dc(counts.table).replace("The DC", "The duty cycle")

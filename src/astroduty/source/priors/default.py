@@ -21,9 +21,8 @@ def needs_weak_prior(counts: Counts) -> Array:
 def default_priors(counts: Counts, weak: Array) -> Mixture:
     """A row per source, or one row if they all agree."""
     notice(
-        f"Memory longer than the data leaves few effective observations of "
-        f"{some(counts.names[weak])}, so the default prior is the weaker {WEAK_NAME}. "
-        "--prior flat keeps the flat one."
+        f"Memory longer than the data is allowed for in {some(counts.names[weak])}, so the "
+        f"default prior is the weaker {WEAK_NAME}. --prior flat keeps the flat one."
     )
     shapes = np.where(weak[:1] if weak.all() else weak, _WEAK, 1.0)[:, None]
     return Mixture(shapes, shapes, np.ones_like(shapes))
