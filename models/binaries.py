@@ -13,7 +13,7 @@ _BAT = {"rule": "flux:30mCrab", "correlated": True}
 _BAT_FACTS = {
     "credit": "The Swift/BAT transient monitor (Krimm et al. 2013), in Bayesian blocks",
     "selection": "91 binaries chosen from 254 for being variable, so quiet ones are missing; "
-    "blocks average out the noise, which raises the DC of a raw daily curve",
+    "blocks average out the noise, so a raw daily curve has a higher DC",
 }
 
 # By name: the example to fit, the keywords of the fit, and what the prior records.
