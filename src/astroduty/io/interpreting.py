@@ -14,7 +14,7 @@ from astroduty.io.tables.columns import holds_counts, holds_curves, recognise, u
 from astroduty.io.tables.count_tables import read_counts
 from astroduty.io.tables.curve_tables import read_curves
 from astroduty.io.tables.episode_tables import refuse_episode_list
-from astroduty.io.tables.flux_names import flux_columns, qualifier
+from astroduty.io.tables.flux_names import flux_columns, names_limits, qualifier
 from astroduty.io.tables.roles import roles_of
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
@@ -26,12 +26,13 @@ def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | Ligh
     refuse_episode_list(table)
     mission = missions.identify(table, stem, "flux" in options.columns or options.band is not None)
     named = dict(options.columns)
+    bands.name_by_edges(table)
     found = recognise(table.headers, named)
     table, band = bands.choose_in_cells(table, {} if holds_counts(found) else found, options.band)
     roles = roles_of(table, named)
     _check_formulas(table, roles)
     if holds_counts(roles):
-        counts = read_counts(table, roles, options.percent)
+        counts = read_counts(table, roles, options)
         taken = {
             role: at for role, at in roles.items() if role in counts.table or role in ("dc", "idc")
         }
@@ -43,7 +44,7 @@ def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | Ligh
     fluxes = flux_columns(table.headers)
     names = [qualifier(table.headers[at]) or table.headers[at] * (len(fluxes) > 1) for at in fluxes]
     names = list(mission.bands) if len(mission.bands) == len(fluxes) else names
-    if band is None and options.band is not None:
+    if band is None and options.band is not None and (fluxes or holds_curves(roles)):
         roles = _with_band(table, roles, dict(zip(fluxes, names, strict=True)), options)
     elif "flux" not in named:
         _report_flux(table, roles, fluxes, options)
@@ -131,7 +132,9 @@ def _missing_columns(table: RawTable, roles: Mapping[str, int]) -> str:
         role = "flux" if is_timed or "error" in roles else "ROLE"
     found = some((f"{header:.30}" for header in table.headers), 12)
     magnitudes = " Magnitudes must first be converted to fluxes." * ("magnitude" in roles)
+    limit = next(filter(names_limits, table.headers), None) if role == "flux" else None
+    limits = f" If '{limit}' holds upper limits, name it with limit=, not flux=." * bool(limit)
     return (
         f"{table.origin}: {missing}. The columns are: {found}. Name one with --column "
-        f"{role}=NAME.{magnitudes}"
+        f"{role}=NAME.{magnitudes}{limits}"
     )

@@ -27,6 +27,7 @@ MISSING = {
     "na",
     "n/a",
     "#n/a",
+    "<na>",
     "null",
     "none",
     "indef",
@@ -38,6 +39,7 @@ _GROUPED = r"[+-]?[1-9]\d{{0,2}}(?:{0}\d{{3}})+"
 _COMMA_THOUSANDS = re.compile(_GROUPED.format(",") + r"(\.\d*)?")
 _DOT_THOUSANDS = re.compile(_GROUPED.format(r"\.") + r"(,\d*)?")
 _SPACE_THOUSANDS = re.compile(_GROUPED.format("[ '’]") + r"([.,]\d*)?")
+_ANY_NUMBER = re.compile(r"[+\-−]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eEdD][+\-−]?\d+)?")
 _DECIMAL_COMMA = re.compile(r"[+-]?\d*,\d+([eE][+-]?\d+)?")
 
 
@@ -163,7 +165,7 @@ class RawTable:
             except ValueError as error:
                 raise self.cell_error(int(np.argmax(codes == code)), column, str(error)) from None
         is_percent = np.array([text.endswith(("%", "\uff05")) for text in texts], dtype=bool)
-        is_limit = np.array([text.startswith(("<", "≤")) for text in texts], dtype=bool)
+        is_limit = np.array([text[:1] in ("<", "≤") and text != "<NA>" for text in texts], bool)
         is_lower = np.array([text.startswith((">", "≥")) for text in texts], dtype=bool)
         return Numbers(values[codes], is_percent[codes], is_limit[codes], is_lower[codes])
 
@@ -173,6 +175,25 @@ class RawTable:
             return self.marked_numbers(column)
         except InputError:
             return None
+
+    def values(self, column: int, *, as_text: bool = False) -> Array:
+        """Numbers if every filled cell is one, and otherwise text, with None for an empty cell."""
+        cells = self.columns[column]
+        if cells.ndim > 1:
+            return np.full(len(cells), None)
+        if cells.dtype.kind not in "OSU" and not as_text:
+            return cells.astype(cells.dtype.newbyteorder("="))
+        texts = self.texts(column)
+        # As a class, 'none' or 'NA' may well be meant.
+        blanks = {"", "nan", "<na>"} if as_text else MISSING
+        blank = np.array([text.casefold() in blanks for text in texts])
+        filled = {unicodedata.normalize("NFKC", text) for text in set(texts[~blank])}
+        is_code = any(re.fullmatch(r"0\d+", text) for text in filled)
+        if as_text or is_code or not all(map(_ANY_NUMBER.fullmatch, filled)):
+            return np.where(blank, np.array(None), texts)
+        numbers = self.numbers(column)
+        is_whole = not blank.any() and all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in filled)
+        return numbers.astype(np.int64) if is_whole else numbers
 
     @cached_property
     def _table_decimal_comma(self) -> bool | None:
@@ -207,12 +228,17 @@ def _bare_number(text: str) -> str:
         # Superscripts are spelled out first, or 10³ would be read as 103.
         text = unicodedata.normalize("NFKC", re.sub("[⁰¹²³⁴-⁹]", "^", text))
         text = re.sub("[−–]", "-", text)
+    if text == "<NA>":
+        return ""
     return text.partition(" #")[0].lstrip("<≤>≥=").removesuffix("%").strip()
 
 
 def _shown_decimal_comma(texts: Sequence[str]) -> bool | None:
     if any(
-        _DECIMAL_COMMA.fullmatch(t) and not _COMMA_THOUSANDS.fullmatch(t) for t in texts if "," in t
+        (_DECIMAL_COMMA.fullmatch(t) and not _COMMA_THOUSANDS.fullmatch(t))
+        or _DOT_THOUSANDS.fullmatch(t)
+        for t in texts
+        if "," in t
     ):
         return True
     dotted = (t for t in texts if "." in t and re.fullmatch(r"[+-]?[\d,]*\.\d+([eE][+-]?\d+)?", t))

@@ -1,25 +1,20 @@
 """The table of --join: names, and whatever else is known of each source."""
 
 import os
-import re
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some
 from astroduty.io.files import open_file
 from astroduty.io.formats.in_memory import from_object
 from astroduty.io.options import ReadOptions
-from astroduty.io.raw_table import MISSING, RawTable
+from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import recognise
 from astroduty.observations.curves import LightCurves
-
-_NUMBER = re.compile(r"[+\-−]?(\d+([.,' ]\d{3})*([.,]\d*)?|[.,]\d+)([eEdD][+\-−]?\d+)?")
 
 
 def read_side_table(data: Any, options: ReadOptions) -> tuple[RawTable, pd.DataFrame]:
@@ -45,7 +40,7 @@ def read_side_table(data: Any, options: ReadOptions) -> tuple[RawTable, pd.DataF
         if position != named:
             if name in columns:
                 raise InputError(f"{table.origin}: two columns are called '{name}'. Rename one.")
-            columns[name] = _values(table, position, as_text=name == "class")
+            columns[name] = table.values(position, as_text=name == "class")
     return table, pd.DataFrame(columns)
 
 
@@ -65,24 +60,3 @@ def _only_table(path: Path, options: ReadOptions) -> RawTable:
     if len(tables) > 1:
         notice(f"{path}: joining only '{chosen}' of {some(tables, 10)}.")
     return tables[chosen]
-
-
-def _values(table: RawTable, position: int, as_text: bool) -> Array:
-    """Numbers if every filled cell is one, and otherwise text, with None for an empty cell."""
-    cells = table.columns[position]
-    if cells.ndim > 1:
-        return np.full(len(cells), None)
-    if cells.dtype.kind not in "OSU" and not as_text:
-        return cells.astype(cells.dtype.newbyteorder("="))
-    texts = table.texts(position)
-    # As a class, 'none' or 'NA' may well be meant.
-    blanks = {"", "nan", "<na>"} if as_text else {*MISSING, "<na>"}
-    blank = np.array([text.casefold() in blanks for text in texts])
-    filled = set(texts[~blank])
-    is_code = any(re.fullmatch(r"0\d+", text) for text in filled)
-    if as_text or is_code or not all(map(_NUMBER.fullmatch, filled)):
-        return np.where(blank, np.array(None), texts)
-    table.columns[position] = np.where(blank, "", texts)
-    numbers = table.numbers(position)
-    is_whole = not blank.any() and all(re.fullmatch(r"[+-]?\d{1,15}", text) for text in filled)
-    return numbers.astype(np.int64) if is_whole else numbers

@@ -86,10 +86,13 @@ class Verdict:
 def apply_rule(rule: Rule, curves: LightCurves, kept: Array) -> Verdict:
     """Judge every point. A mean is taken over the `kept` ones."""
     nowhere = np.zeros(len(curves.owner), dtype=bool)
-    is_limit = nowhere if curves.is_limit is None else curves.is_limit
+    marks = (curves.is_limit, curves.is_lower, curves.is_empty)
+    is_limit, is_lower, is_empty = (nowhere if mask is None else mask for mask in marks)
     if rule.name == "ts":
         ts = _needed(curves.ts, curves, rule, "test statistic", "ts")
-        return Verdict(_at_least(ts, rule.value), np.isfinite(ts), nowhere)
+        is_evident = is_lower & np.isnan(ts)
+        usable = np.isfinite(ts) | is_evident | is_empty
+        return Verdict(_at_least(ts, rule.value) | is_evident, usable, nowhere)
     if rule.name == "detected" and curves.is_limit is None:
         raise InputError(
             f"{curves.origin}: this format marks no upper limits, so the rule 'detected' would "
@@ -100,7 +103,6 @@ def apply_rule(rule: Rule, curves: LightCurves, kept: Array) -> Verdict:
 
     flux = _needed(curves.flux, curves, rule, "flux or rate", "flux")
     usable = is_limit | np.isfinite(flux)
-    is_lower, is_empty = (nowhere if c is None else c for c in (curves.is_lower, curves.is_empty))
     if rule.name == "detected":
         return Verdict(~is_limit & ~is_empty, usable, nowhere)
     if rule.name == "sigma":

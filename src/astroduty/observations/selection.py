@@ -27,6 +27,8 @@ UNDECIDED = "an upper limit above the flux threshold"
 _WARNINGS = {
     "undecided": "{points} of {sources}: an upper limit above the flux threshold decides nothing. "
     "They count as off; --drop-undecided leaves them out.",
+    "floor": "{points} of {sources}: a lower limit below the flux threshold decides nothing. "
+    "They count as off; a lower threshold would settle them.",
     "wild": "One wild point dominates the mean flux of {sources}, and so sets the threshold. "
     "Look at the light curve, or use a flux: rule.",
     "negative": "The mean flux of {sources} is not above 0, so a multiple of it marks no flare.",
@@ -41,7 +43,7 @@ _WARNINGS = {
     "empty": "No usable observation is left for {sources}: N = 0, and the result is the prior.",
 }
 # These describe plain counting. The intrinsic duty cycle treats such points in its own way.
-_OF_COUNTING = ("undecided", "negative", "blank", "partial")
+_OF_COUNTING = ("undecided", "floor", "negative", "blank", "partial")
 _NOTICES = {
     "partial": "The mean flux of {sources} is over the measured points only, and so runs "
     "high: the format gives no best fit for an upper limit ({points}).",
@@ -220,6 +222,8 @@ def _states_of(curves: LightCurves, selection: Selection, ledger: _Ledger) -> St
     if verdict.threshold is not None:
         described["threshold"] = verdict.threshold
         described["n_undecided"] = per_source(verdict.undecided & kept).astype(int)
+        if curves.is_lower is not None:
+            ledger.add("floor", names, per_source(curves.is_lower & ~verdict.on & kept))
     if selection.drop_undecided:
         drop(verdict.undecided, UNDECIDED)
     ledger.add("undecided", names, per_source(verdict.undecided & kept))

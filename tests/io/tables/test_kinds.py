@@ -58,6 +58,22 @@ def test_several_fluxes_need_a_choice_except_for_ts(write):
         "jd,flux,flux_err,mag,mag_err,limit\n1,50,1,15,0.02,17\n2,4.5,1,17,99.999,17\n",
         "mjd,flux,err_lo,err_hi\n1,5,1,2\n2,9,0,0\n",
         "mjd,flux,err\n1,5,1\n2,999,1\n",
+        "mjd,flux,err\n1,5,1\n2,9999.9,1\n3,1e30,1e30\n4,-9,-9\n",
+        "mjd,flux,err\n1,50.12,1\n2,99,1\n",
+        "mjd,flux,err\n1,500,1\n2,99.99,1\n",
+        "mjd,flux,err\n1,5,1\n2,9,UL\n",
+        "mjd,flux,err,ul\n1,5,1,\n2,9,1,x\n",
+        "mjd,flux,err,flux_ul\n1,5,1,-1\n2,-1,-1,4\n",
+        "mjd,flux,errn,errp\n1,5,1,1\n2,9,9,0\n",
+        "mjd,flux,err,uplims,lolims\n1,5,0,0,1\n2,9,1,1,0\n",
+        "mjd flux err\n1 5 1\n2 < 9 1\n",
+        "mjd,rate,err,exposure\n1,5,1,9\n2,-0.1,0,9\n",
+        "mjd,counts,rate,err,exposure\n1,45,5,1,9\n2,0,,,9\n3,,,,9\n",
+        "READ TERR 1 2\n!Time T_+ve T_-ve Rate Ratepos Rateneg UL\n"
+        "1 1 -1 5 1 -1 0\n2 1 -1 9 1 -1 1\n",
+        "jd,forcediffimflux,forcediffimfluxunc,forcediffimfluxap,forcediffimfluxuncap\n"
+        "1,5,1,1,1\n2,1,1,5,1\n",
+        '{"name": "x", "curve": {"mjd": [1, 2], "flux": [5, 1], "err": [1, 1]}}',
         "mjd,flux,err\n1,5,1\n2,-99.9,0.5\n",
         "mjd,flux,err\n1,>5,\n2,<9,\n3,,1\n",
         "mjd,flux,err\n1,5,1\n2,0,0\n3,99.99,99.99\n4,9999,\n",
@@ -86,6 +102,8 @@ def test_nothing_but_limits_is_never_on(write, text, rule):
 def test_a_real_flux_of_99_is_kept(write, heard):
     assert states(write("mjd,flux,err\n1,80,5\n2,99,5\n3,-99,90\n"), "sigma:3") == [1, 1, 0]
     bright_and_faint = "name,mjd,flux,err\na,1,99,2\na,2,150,2\nb,1,99,0.1\nb,2,2,0.1\n"
+    assert states(write("mjd,flux,err\n1,97.12,5\n2,99.00,5\n"), "sigma:3") == [1, 1]
+    assert states(write("mjd,luminosity\n1,1e36\n2,3e31\n3,0\n"), "flux:1e35") == [1, 0, 0]
     assert not heard.warnings
     assert states(write(bright_and_faint), "sigma:3") == [1, 1, 0, 1]
 
@@ -96,6 +114,8 @@ def test_a_real_flux_of_99_is_kept(write, heard):
         ("nondet", "0 1 0", "is_limit=nondet", [1, 0, 1]),
         ("NonDetect", "F T F", "is_limit=NonDetect", [1, 0, 1]),
         ("kind", "det UL det", "is_limit=kind", [1, 0, 1]),
+        ("limflag", "0 1 0", "is_limit=limflag", [1, 0, 1]),
+        ("detflag", "1 0 1", "detected=detflag", [1, 0, 1]),
         ("det", "yes no yes", "detected=det", [1, 0, 1]),
         ("quality", "G B G", "flag=quality", [1, 1]),
         ("catflags", "0 32768 0", "flag=catflags", [1, 1]),
@@ -126,6 +146,9 @@ def test_harmless_columns_draw_no_warning(write, heard):
         ("mjd,flux,lim95\n1,5,\n2,,9\n", "--column limit=lim95"),
         ("mjd,F_X,ul\n1,5.5,7\n2,1.5,9\n", "--column flux="),
         ("mjd,flux\n1,99\n2,120.5\n3,99\n", "placeholder"),
+        ("mjd,flux\n1,>1\n2,5\n", "a lower limit below"),
+        ("mjd,flux,f_flux\n1,5,\n2,5,U\n", "is_limit=f_flux"),
+        ("start,stop,flux\n43835,43836,5\n43837,43838,1\n", "--time-format excel"),
         ("flux,err\n5,1\n9,1\n", "test for correlation was skipped"),
         ("1 1 -1 5 1 -1 1\n2 1 -1 9 1 -1 0\n", "--column detected=7"),
         ("mjd_start,mjd_stop,flux\n55000,55007,1\n55001,55002,9\n", "overlaps"),
@@ -147,6 +170,8 @@ def test_an_empty_bin_is_off_if_it_was_exposed(write):
     [
         "source,mjd,flux\na,1,5\na,2,6\nTotal,,11\n",
         "source,flux\na,5\na,6\nb,1\nTOTAL:,12\n",
+        "source,mjd,flux\na,1,5\nTotal,,5\nb,1,6\nTotal,,6\nc,1,1\n",
+        "source,mjd,flux\na,1,5\na,2,6\na Total,,11\nb,1,1\n",
         "obsid,flux\n1,5\n2,6\nSum,11\n",
     ],
 )
@@ -184,6 +209,17 @@ def test_a_formula_needs_its_stored_value(tmp_path):
         ("t_min,t_max", "55197,55198"),
         ("time_min", "55197.5"),
         ("Start MJD,End MJD", "55197,55198"),
+        ("mjd1,mjd2", "55197,55198"),
+        ("tstart_mjd,tstop_mjd", "55197,55198"),
+        ("from,to", "2010-01-01,2010-01-02"),
+        ("Date,Start,End", "2010-01-01,11:00,13:00"),
+        ("date,time_of_day", "2010-01-01,14:00+02:00"),
+        ("date", "2010 Jan 1.5"),
+        ("year,month,day,hour", "2010,1,1,12"),
+        ("year,doy", "2010,1.5"),
+        ("JD_2450000", "5198"),
+        ("BKJD", "365"),
+        ("midpointMjdTai", "55197.5"),
         ("MJD_TDB", "55197.5"),
         ("obs_jd", "2455198.0"),
         ("TJD", "15197.5"),
@@ -213,6 +249,34 @@ def test_time_zones_may_be_mixed(write):
         assert times.tolist() == pytest.approx(55197.5 + np.arange(len(times)), abs=1e-6, rel=0)
 
 
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("start,stop,flux\n55000,55001,1\n55003,55002,1\n", "line 3: '55002'.*before its 'start'"),
+        ("date,flux\n2010-13-01,1\n", "month above 12"),
+        ("year,month,day,flux\n2010,25,1,1\n", "'25' in column 'month'"),
+        ("mjd,UL_3sigma\n55000,1.5\n", "limit=, not flux="),
+        ("# the flux values\n55000 9 1\n55001 1 1\n", "Which is which"),
+    ],
+)
+def test_what_cannot_be_right_is_refused(write, text, cause):
+    with pytest.raises(ad.InputError, match=cause):
+        ad.count(write(text), rule="flux:1")
+
+
+@pytest.mark.parametrize(
+    ("name", "doubt"), [("HR", "hardness"), ("ul95", "limit="), ("logF", "-11")]
+)
+def test_a_named_flux_may_be_none(write, heard, name, doubt):
+    ad.count(write(f"mjd,{name}\n1,-0.5\n2,2\n"), rule="flux:1", columns={"flux": name})
+    assert heard.warned(doubt)
+
+
+def test_a_date_beats_a_clock_in_bare_numbers(write):
+    found = ad.read_states(write("date,time,state\n2010-01-01,2300,1\n2010-01-02,100,0\n"))
+    assert found["time"].tolist() == [55197, 55198]
+
+
 def test_minutes_are_still_minutes(write):
     found = ad.read_states(write("Time (min),state,exposure_min\n0,1,2\n720,0,2\n"))
     assert found[["time", "exposure"]].to_numpy().tolist() == [[0, 120], [0.5, 120]]
@@ -237,6 +301,8 @@ BLOCKS = "source,mjd_start,mjd_stop,rate{}\na,55000,55001,9{}\na,55001,55010,0{}
         (BLOCKS.format(",exposure", ",30", ",10"), "duration", "duration", 0.1),
         ("tstart,tstop,rate\n55000,55002,9\n55002,55005,0\n", None, "equal", 0.5),
         ("tstart,tstop,rate\n55000,55002,9\n55002,55005,0\n", "duration", "duration", 0.4),
+        ("mjd,mjd_lo,mjd_hi,rate\n1.5,1,2,9\n6.5,2,11,0\n", None, "duration", 0.1),
+        ("mjd,mjd_lo,mjd_hi,rate\n55001,0.5,3,9\n55009,0.5,0.6,0\n", None, "equal", 0.5),
         ("mjd,duration,rate\n55000,1,9\n55003,3,0\n", None, "equal", 0.5),
         ("mjd,duration,rate\n55000,1,9\n55003,3,0\n", "duration", "duration", 0.25),
     ],
@@ -273,6 +339,19 @@ def test_bands_in_rows(write, heard):
     assert states(radio, "flux:5", band="9 GHz") == states(radio, "flux:5", band=9) == [0]
     with pytest.raises(ad.InputError, match="only one"):
         ad.count(write("mjd,flux\n1,1\n"), rule="flux:5", band="g")
+
+
+@pytest.mark.parametrize(
+    ("text", "band"),
+    [
+        ("mjd,e_min,e_max,flux\n1,1,10,9\n1,10,100,1\n2,1,10,1\n2,10,100,9\n", "1-10"),
+        ("mjd,FLT,flux\n1,g,9\n2,r,9\n3,g,1\n", "g"),
+        ("mjd,band,rate\n1,soft,9\n1,H/S,9\n2,soft,1\n", None),
+        ("mjd,soft,soft_err,hard,hard_err,HR\n1,1,1,9,1,9\n2,9,1,1,1,0.1\n", "hard"),
+    ],
+)
+def test_more_ways_to_hold_bands(write, text, band):
+    assert states(write(text), "flux:5", band=band) == [1, 0]
 
 
 def test_one_band_for_each_source_is_no_mixture(write, heard):
@@ -361,6 +440,10 @@ def test_columns_can_be_named_in_json_and_qdp(write):
         "# columns = mjd, flux, err",
         "mjd, flux, err\n#",
         "Fields: mjd flux err",
+        "% Columns: mjd | flux | err",
+        "# Columns: (1) MJD (2) rate (3) error",
+        "# Column 1: MJD\n# Column 2: Flux (mJy)\n# Column 3: Flux error (mJy)",
+        "# Columns:\n# 1. MJD\n# 2. rate\n# 3. error",
     ],
 )
 def test_ways_to_write_a_header(write, header):
@@ -384,6 +467,22 @@ def test_explain_lists_each_layout_once(write, cli):
     assert "c.dat: MAXI light curves" in said
     assert "ignored" in cli("count", files[0], "--explain", status=2).err
     assert "ignored" not in cli("count", files[0], "--rule", "sigma:3").err
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "name;n_obs;n_on;Period\na;5;1;1.250,5\nb;5;1;0,5\n",
+        'name,n_obs,n_on,Period\na,5,1,"1,250.5"\nb,5,1,0.5\n',
+        "name;mjd;flux;Period\na;1;1;1250,5\nb;1;1;0,5\n",
+    ],
+)
+def test_a_covariate_is_read_as_any_other_number(write, text):
+    from astroduty.api.grouping import source_rows
+    from astroduty.api.reading import read
+
+    rows = source_rows(read(write(text), {"rule": "flux:0"}, ["period"]))
+    assert rows.filter(regex="(?i)period").squeeze().tolist() == [1250.5, 0.5]
 
 
 def test_extra_columns_reach_the_sources(write):

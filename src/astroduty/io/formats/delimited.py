@@ -29,8 +29,13 @@ _VALUE = re.compile(
     _NUMBER.pattern + r"|\d{4}-\d\d-\d\d[T\d:.+Z ]*|\d\d?:\d\d[\d:.]*", re.IGNORECASE
 )
 _LEAD_IN = re.compile(
-    r"^\s*(columns?|cols|fields|format|header)( names| are)?\s*[:=]\s*", re.IGNORECASE
+    r"^[\s%]*((data|table) )?(columns?|cols|fields|format|header)( names| are)?\s*[:=]\s*",
+    re.IGNORECASE,
 )
+_LEGEND = re.compile(
+    r"(?:^|\s)(?:col(?:umn)?\.? ?(\d+)\s*[:=.)-]?|\((\d+)\)|(\d+)[:.)])\s+", re.IGNORECASE
+)
+_PROSE = {"the", "of", "and", "for", "is", "are", "with", "from", "by", "data", "values", "curve"}
 _UNIT = re.compile(
     r"|-|\(.*\)|\[.*\]|%|k?s|sec|min|h|utc?|d|days?|yr|m?jd|[mu]?jy|m?crab|deg|mag|[kmgt]ev|[mg]?hz|cts?|counts?"
     r"|[hd]:m:s|ms|[\d.+-]*[a-z]+/[a-z].*|.{0,40}\b(cm|s)\^?-[12]",
@@ -62,6 +67,8 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
         if not is_header:  # With no header, the columns are numbered.
             start, delimiter, width = numbers
             at, headers = start, [str(number) for number in range(1, width + 1)]
+            if len(legend := _read_legend(lines[:start])) == width:
+                headers = legend
     if titles := sum(n < at for n in data):
         notice(f"{origin}: skipped {plural(titles, 'line')} above the table on line {at + 1}.")
     rows: Iterable[NumberedRow] = _rows(lines, start, delimiter, len(headers), origin)
@@ -71,6 +78,26 @@ def read_delimited(text: str, origin: str, named: Mapping[str, str]) -> RawTable
     table.delimiter = delimiter
     table.comments = "\n".join(line for line in lines[:_MOST_TITLE_LINES] if _is_comment(line))
     return table
+
+
+def _read_legend(lines: list[str]) -> list[str]:
+    """The names in comments such as '1: MJD' or '(1) MJD (2) rate', if they are numbered from 1."""
+    names: list[str] = []
+    for line in filter(_is_comment, lines[-_MOST_COMMENT_LINES:]):
+        text = _LEAD_IN.sub("", line.lstrip(" #!"))
+        marks = list(_LEGEND.finditer(text)) if _LEGEND.match(text) else []
+        for mark, after in zip(marks, [*marks[1:], None], strict=False):
+            number = int(next(filter(None, mark.groups())))
+            names = [] if number == 1 else names
+            if number == len(names) + 1:
+                names.append(text[mark.end() : after.start() if after else None].strip(" ,;"))
+    return names
+
+
+def _is_prose(line: str, cells: list[str]) -> bool:
+    """Of a comment that happens to have as many words as the table has columns."""
+    text = _LEAD_IN.sub("", line.lstrip(" #!"))
+    return bool(_LEGEND.match(text)) or not _PROSE.isdisjoint(map(str.casefold, cells))
 
 
 def holds_values(cells: Sequence[str], below: Sequence[str]) -> bool:
@@ -151,10 +178,17 @@ def _realigned(rows: list[NumberedRow], lines: list[str], at: int, width: int) -
     aligned = split_aligned(header, bare) if rows else None
     if aligned and len(aligned[0]) == width:
         return [(number, cells) for (number, _), cells in zip(rows, aligned, strict=True)]
-    # A limit has no error to follow it.
-    return [
-        (n, [*row, ""] if len(row) == width - 1 and row[-1][:1] == "<" else row) for n, row in rows
-    ]
+    return [(number, _mended(row, width)) for number, row in rows]
+
+
+def _mended(row: list[str], width: int) -> list[str]:
+    """Join '< 5', or a date and its time, in a row that is too long; pad a limit with no error."""
+    for first, second in (("[<>≤≥]", r"[\d.].*"), (r"\d{4}-\d\d-\d\d", r"\d\d?:\d\d.*")):
+        for at in range(len(row) - 1) if len(row) > width else ():
+            if re.fullmatch(first, row[at]) and re.fullmatch(second, row[at + 1]):
+                row = [*row[:at], " ".join(row[at : at + 2]), *row[at + 2 :]]
+                break
+    return [*row, ""] if len(row) == width - 1 and row[-1][:1] == "<" else row
 
 
 def _is_comment(line: str) -> bool:
@@ -196,7 +230,10 @@ def _split(line: str, delimiter: str, *, is_header: bool = False) -> list[str]:
 
 def _split_header(line: str, delimiter: str) -> list[str]:
     line = line.lstrip(" #!") if _is_comment(line) else line
-    line = _LEAD_IN.sub("", line)
+    line, is_list = _LEAD_IN.subn("", line)
+    if is_list:  # Its names need not be parted as the rows are.
+        marks = (mark for mark in "|;," if mark in without_brackets(line))
+        delimiter = next(marks, delimiter if delimiter.isspace() else SPACES)
     if delimiter in (SPACES, "\t") and ", " in without_brackets(line) and "\t" not in line:
         delimiter = ","  # A list of names, above rows that have no commas.
     if delimiter == SPACES:  # A unit in brackets belongs to the name before it.
@@ -218,7 +255,12 @@ def _find_header(
             cells = _split_header(lines[at][:_LONGEST_HEADER], delimiter)
             fitting = [_same_width(cells, _split(line, delimiter)) for line in below]
             agreement = sum(fitting) / len(fitting) if fitting else float(at == data[0])
-            if at >= data[0] or (fitting[0] and len(cells) > 1):
+            is_header = at >= data[0] or (
+                fitting[0]
+                and len(cells) > 1
+                and not (_is_prose(lines[at], cells) and header_quality(cells, named)[1] < 2)
+            )
+            if is_header:
                 splits.append((delimiter, cells, agreement))
         # Where one delimiter fits every row, known words split out by another are a coincidence.
         for delimiter, cells, agreement in [s for s in splits if s[2] == 1 < len(s[1])] or splits:

@@ -67,8 +67,11 @@ def _columns(document: Any, named: Mapping[str, str]) -> tuple[dict[str, list], 
     elif isinstance(document, dict):
         lists = [values for values in document.values() if isinstance(values, list)]
         records = [values for values in lists if _all(dict, values)]
+        nested = [values for values in document.values() if isinstance(values, dict)]
         if len(records) == 1:
             document = records[0]
+        elif not lists and len(nested) == 1:
+            return _columns(nested[0], named)
         elif len(sizes := set(map(len, lists))) == 1:
             size = sizes.pop()
             return {k: v if isinstance(v, list) else [v] * size for k, v in document.items()}, []

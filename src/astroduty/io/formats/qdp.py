@@ -37,7 +37,8 @@ def is_qdp(text: str) -> bool:
     """By its commands and comments; or, with those cut off, by its time errors of + and - sign."""
     head = text[:20_000]
     rows = [line.split() for line in head.split("\n")[:50] if _DATA.match(line.strip())][:-1]
-    if re.search(r"^[#! \t]*(time|mjd)\s.*\bUL\b", head, re.IGNORECASE | re.MULTILINE):
+    has_flag = re.search(r"^[#! \t]*(time|mjd)\s.*\bUL\b", head, re.IGNORECASE | re.MULTILINE)
+    if has_flag and not re.search(r"^read\s", head, re.IGNORECASE | re.MULTILINE):
         return False  # The merged table, saved with tabs.
     return bool(_SIGNS.search(head)) or (
         len(rows) > 0
@@ -111,6 +112,11 @@ def read_qdp(text: str, origin: str) -> RawTable:
             hidden.append(number)
     if hidden:
         notice(f"{origin}: skipped {plural(len(hidden), 'commented row')} (line {some(hidden)}).")
+    if max(block.widths, default=0) > 2:
+        notice(
+            f"{origin}: of several series, the first is used. --column flux=NUMBER and "
+            "error=NUMBER choose another."
+        )
     headers |= {key: key for key in ("block", "band") if any(row[key] for row in rows)}
     columns = [np.array([row.get(key, "") for row in rows], dtype=object) for key in headers]
     table = RawTable(origin, list(headers.values()), columns, np.array(numbers), "line")

@@ -13,10 +13,10 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, plural, some, warn
 from astroduty.io.headers import squeeze, words_of
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.columns import find_column
-from astroduty.io.tables.flux_names import flux_columns
+from astroduty.io.tables.columns import find_column, recognise
+from astroduty.io.tables.flux_names import flux_columns, is_hardness
 
-_HARDNESS = re.compile(r"hr\d?|hardness.*|.*ratio|colou?r")
+_MEASURES = ("flux", "ts", "sqrt_ts", "limit", "is_limit")
 _MOST_NUMBERED_BANDS = 12  # A frequency with more values is a measured one.
 
 
@@ -43,7 +43,12 @@ def find_band(names: Sequence[str], wanted: str) -> int | None:
 def require_band(names: Sequence[str], wanted: str, origin: str) -> int:
     place = find_band(names, wanted)
     if place is None:
-        held = f"Its bands are: {some(names, 12)}" if any(names) else "It has only one, unnamed"
+        held = (
+            f"Its bands are: {some(names, 12)}"
+            if any(names)
+            else "It seems to have only one. --column band=NAME names a column of bands, and "
+            "--column flux=NAME another flux"
+        )
         raise InputError(f"{origin}: --band finds no band '{wanted}'. {held}.")
     return place
 
@@ -54,7 +59,7 @@ def choose_in_cells(
     """A table with one value in each cell, and the band's name if there was a choice."""
     if all(cells.ndim == 1 for cells in table.columns):
         return table, None
-    measures = (roles[role] for role in ("flux", "ts", "sqrt_ts", "limit") if role in roles)
+    measures = (roles[role] for role in _MEASURES if role in roles)
     shape = next((table.columns[column].shape[1:] for column in measures), ())
     name, place = None, 0
     if shape:
@@ -94,6 +99,21 @@ def _range_of_cell(table: RawTable, band: int) -> str:
         return str(band + 1)
 
 
+def name_by_edges(table: RawTable) -> None:
+    """Add a column of bands to a table whose rows tell them by e_min and e_max."""
+    low, high = (find_column(table.headers, name) for name in ("e_min", "e_max"))
+    if low is None or high is None or table.columns[low].ndim + table.columns[high].ndim > 2:
+        return
+    roles = recognise(table.headers, {})
+    edges = [table.numbers_if_any(at) for at in (low, high)]
+    if "band" not in roles and "n_obs" not in roles and edges[0] and edges[1]:
+        pairs = np.column_stack([edges[0].values, edges[1].values])
+        ranges, codes = np.unique(pairs, axis=0, return_inverse=True)
+        if len(ranges) > 1:
+            names = np.array([f"{a:.3g}-{b:.3g}" for a, b in ranges], dtype=object)
+            table.add_column("energy band", names[codes.ravel()], table.unit(low))
+
+
 def choose_in_rows(
     table: RawTable, roles: Mapping[str, int], wanted: str | None
 ) -> tuple[RawTable, str | None]:
@@ -105,7 +125,7 @@ def choose_in_rows(
     if cells := table.numbers_if_any(roles["band"]):  # 6 and 6.0 are one frequency.
         codes, values = pd.factorize(cells.values, use_na_sentinel=False)
         names = np.array([f"{value:.10g}" for value in values], dtype=object)
-    is_ratio = np.array([_HARDNESS.fullmatch(squeeze(name)) is not None for name in names])
+    is_ratio = np.array([is_hardness(name) for name in names])
     is_in_columns = len(names) == 1 and len(flux_columns(table.headers)) > 1
     if wanted is not None and is_in_columns and find_band(list(names), wanted) is None:
         return table, None

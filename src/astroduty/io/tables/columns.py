@@ -6,25 +6,10 @@ from collections.abc import Iterable, Mapping, Sequence
 from astroduty.io.headers import keys_of, squeeze, unit_of, words_of
 from astroduty.io.tables import flux_names
 
-
-def _edges(words: str) -> str:
-    clocks = (
-        "time",
-        "t",
-        "mjd",
-        "jd",
-        "bjd",
-        "hjd",
-        "met",
-        "date",
-        "utc",
-        "time_bin",
-        "bin",
-        "obs",
-    )
-    pairs = [(clock, word) for clock in clocks for word in words.split()]
-    return " ".join(f"{clock}_{word} {word}_{clock}" for clock, word in pairs)
-
+_CLOCK = "time|t|m?jd|[bh]jd|met|date|utc?|bin|block|interval|obs"
+_START, _STOP = "start|min|begin|beg", "stop|max|end"
+# Words that mark the edges of a bin only when both are there.
+_EDGE_PAIRS = "from/to lo/hi low/high left/right ini/fin first/last i/f 1/2 0/1"
 
 # Per role, the usual names in order of preference; case, spaces and punctuation do not matter.
 USUAL_NAMES = {
@@ -40,16 +25,18 @@ USUAL_NAMES = {
     "n_episodes": "n_episodes n_outbursts",
     "time": "mjd time time_mjd mjd_mid mjd_obs jd julian_date bjd hjd met t t_mid time_mid "
     "time_bin_center date_obs date datetime timestamp obs_date utc epoch decimal_year",
-    "time_start": f"time_min {_edges('start min begin beg')} start begin",
-    "time_stop": f"time_max {_edges('stop max end')} stop end",
+    "time_start": "",  # See `_match_edges`.
+    "time_stop": "",
     "duration": "duration timedel time_bin_size bin_size bin_width bin_length",
-    "flux": "flux rate count_rate photon_flux energy_flux eflux flux_density net_rate luminosity",
+    "flux": "flux rate count_rate photon_flux energy_flux eflux flux_density net_rate luminosity "
+    "dnde e2dnde",
     "error": "error err uncertainty unc",
     "error_high": "error_high",
     "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag is_uplim is_upper "
     "censored non_detection",
+    "is_lower_limit": "is_lower_limit lower_limit lolims lolim is_ll",
     "limit": "flux_ul flux_upper_limit rate_ul eflux_ul ul upper_limit uplim limit "
-    "uplims upper_lim upper_limits ulim flux_upper_limits",
+    "uplims upper_lim upper_limits ulim flux_upper_limits flux_limit",
     "detected": "detected is_detected detection is_det detection_flag",
     "ts": "ts test_statistic",
     "sqrt_ts": "sqrt_ts",
@@ -59,7 +46,8 @@ USUAL_NAMES = {
     "flag": "data_flag minuit_return_code fit_convergence",
     "success": "success",
     "band": "band filter passband bandpass energy_band filter_name filter_code filter_id fid "
-    "frequency freq freq_obs",
+    "flt filt phot_filter band_name waveband energy_range "
+    "frequency freq freq_obs nu wavelength energy",
     "magnitude": "mag magnitude",
     "class": "class class1 source_class",
     "rule": "rule",
@@ -72,10 +60,11 @@ _KEYS["error"] = [*flux_names.LOWER_ERRORS, *_KEYS["error"]]
 _KEYS["error_high"] += flux_names.UPPER_ERRORS
 # A header that merely mentions a time, and the words that make it something else.
 _TIME_LIKE = re.compile(
-    r"^m?jd|^[bh]m?jd|(?<!^d)(?<!^e)(?<!^dm)(?<!^em)m?jd$|^(obs|ut|utc|mid|mean)(time|date|t$)|"
-    r"^(time|date|t)(obs|ut|tt|tdb|mid|cent|mean|since|met|iso)|^(mid|mid_?point|year|days?)$"
+    r"^m?jd|^[bh]m?jd|(?<!^d)(?<!^e)(?<!^dm)(?<!^em)m?jd(tai|utc|tdb|tt)?$|"
+    r"^(obs|ut|utc|mid|mean|bary)(time|date|t$)|^(mid|midpoint|(dec)?year|days?|night)$|"
+    r"^(time|date|t)(obs|ut|tt|tdb|mid|cent|mean|since|met|iso|bary|t0$)"
 )
-_NO_TIME = re.compile(r"err|ref|width|delta|exp|peak|start|stop|end|min|max|zero|disc|trig$")
+_NO_TIME = re.compile(r"err|ref|width|delta|peak|start|stop|end|min|max|zero|disc|trig$")
 
 
 class _Matcher:
@@ -127,6 +116,7 @@ def recognise(
     for role, keys in _KEYS.items():
         if role not in flux_names.COMPANIONS:
             matcher.assign(role, keys)
+    _match_edges(matcher)
     fluxes = flux_names.flux_columns(headers)
     free = [at for at in fluxes if at not in roles.values()]
     if "flux" not in roles and "state" not in roles and len(free) == 1:
@@ -140,6 +130,29 @@ def recognise(
         loose = [at for at in time_columns(headers)[1] if at not in roles.values()]
         roles |= {"time": loose[0]} if loose else {}
     return roles
+
+
+def _match_edges(matcher: _Matcher) -> None:
+    """A word for a clock with one for an edge, as in tstart, MJD-END or time_min."""
+    keys = [key for places in matcher.places for key in places]
+    for role, words in (("time_start", _START), ("time_stop", _STOP)):
+        fitting = (key for key in keys if _is_edge(key, words) and key not in ("min", "max"))
+        # A number is more exact than a date, and a date means more than a time of day.
+        matcher.assign(role, sorted(fitting, key=lambda key: ("jd" not in key, "date" not in key)))
+    for first, last in (pair.split("/") for pair in _EDGE_PAIRS.split()):
+        for key in keys:
+            if {"time_start", "time_stop"} & matcher.roles.keys():
+                return
+            if _is_edge(key, first) and (key != first or key == "from"):
+                before, _, after = key.rpartition(first)
+                is_series = last.isdecimal() and f"{before}{int(last) + 1}{after}" in keys
+                pair = [next(iter(matcher.free([k])), None) for k in (key, before + last + after)]
+                if pair[0] and pair[1] and not is_series:
+                    matcher.roles |= {"time_start": pair[0][0], "time_stop": pair[1][0]}
+
+
+def _is_edge(key: str, words: str) -> bool:
+    return re.fullmatch(f"({_CLOCK}){{0,2}}({words})({_CLOCK}){{0,2}}", key) is not None
 
 
 def _match_companions(matcher: _Matcher, fluxes: list[int], is_flux_fixed: bool) -> None:
@@ -194,6 +207,7 @@ def time_columns(headers: Sequence[str]) -> tuple[list[int], list[int]]:
         for at, header in enumerate(headers)
         if (_TIME_LIKE.search(keys_of(header)[1]) or unit_of(header).casefold() in ("mjd", "jd"))
         and not any(map(_NO_TIME.search, words_of(header)))
+        and ("exp" not in squeeze(header) or "mid" in squeeze(header))
         and at not in usual
     ]
     loose.sort(key=lambda at: "jd" not in squeeze(headers[at]))

@@ -1,6 +1,7 @@
 """Tables of counts: a row per source."""
 
-from collections.abc import Callable, Mapping
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -9,16 +10,21 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, warn
 from astroduty.common.text import free_name
+from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.columns import holds_observations
+from astroduty.io.tables.columns import find_column, holds_observations
 from astroduty.io.tables.episode_tables import read_episode_columns
 from astroduty.observations.alternation import EPISODE_COLUMNS
 from astroduty.observations.counts import CONDITIONS, Counts, check_counts
 
 DESCRIPTIONS = ("class", *CONDITIONS)
+_SUMMARY = re.compile(
+    r"((.+ |sub-?)?total|sum|mean|average|median|all|overall|gesamt|summe)s?\W*(\(.*\))?",
+    re.IGNORECASE,
+)
 
 
-def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Counts:
+def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions) -> Counts:
     if "source" in roles:
         names = read_names(table, roles["source"])
         _check_unique(table, names)
@@ -36,7 +42,7 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
     size = roles["n_obs" if holds_observations(roles) else "days_on"]
     _check_no_summary_row(table, str(names[-1]), table.numbers(size, whole=True))
     if holds_observations(roles):
-        columns, used = _counted_columns(table, roles, percent, where)
+        columns, used = _counted_columns(table, roles, options.percent, where)
     else:
         columns, used = read_episode_columns(table, roles, where), list(EPISODE_COLUMNS)
         if "counted" not in roles:
@@ -46,6 +52,7 @@ def read_counts(table: RawTable, roles: Mapping[str, int], percent: bool) -> Cou
     columns = {"source": names, **columns}
     positions = {roles[role] for role in ("source", *used) if role in roles}
     columns |= other_columns(table, roles, positions, {*columns, "n_eff"})
+    columns |= wanted_numbers(table, roles, columns, options.extra_columns)
     return Counts(pd.DataFrame(columns), named="source" in roles)
 
 
@@ -109,6 +116,19 @@ def other_columns(
     return columns
 
 
+def wanted_numbers(
+    table: RawTable, roles: Mapping[str, int], carried: Collection[str], wanted: Sequence[str]
+) -> dict[str, Array]:
+    """The `carried` columns that will be computed with, read as the table's other numbers are."""
+    numbers = {}
+    for name in carried:
+        is_wanted = name.casefold() in map(str.casefold, wanted) and not name.isdecimal()
+        at = find_column(table.headers, name) if is_wanted else None
+        if at is not None and at not in roles.values():
+            numbers[name] = table.values(at)
+    return numbers
+
+
 def _check_unique(table: RawTable, names: Array) -> None:
     repeated = pd.Index(names, dtype=object).duplicated()
     if repeated.any():
@@ -121,7 +141,7 @@ def _check_unique(table: RawTable, names: Array) -> None:
 
 
 def is_summary(name: str) -> bool:
-    return name.casefold().rstrip(":s") in ("total", "grand total", "sum", "mean", "average")
+    return _SUMMARY.fullmatch(name) is not None
 
 
 def _check_no_summary_row(table: RawTable, last_name: str, n_obs: Array) -> None:

@@ -13,7 +13,13 @@ from astroduty.io.explanation import explain_table
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import find_column
-from astroduty.io.tables.count_tables import DESCRIPTIONS, is_summary, other_columns, read_names
+from astroduty.io.tables.count_tables import (
+    DESCRIPTIONS,
+    is_summary,
+    other_columns,
+    read_names,
+    wanted_numbers,
+)
 from astroduty.io.tables.fluxes import flags
 from astroduty.io.tables.fluxes.values import Fluxes, read_fluxes
 from astroduty.io.tables.missions import Mission, bin_length
@@ -30,8 +36,8 @@ _OUR_COLUMNS = {
 _DESCRIPTIVE = (*DESCRIPTIONS, "band", "magnitude", "duration")
 _CURVE_ROLES = (
     *("source", "time", "clock", "time_start", "time_stop", "duration", "exposure", "fracexp"),
-    *("flux", "error", "error_high", "is_limit", "limit", "detected", "magnitude", "ts", "sqrt_ts"),
-    *("state", "flag", "success", "band", *DESCRIPTIONS),
+    *("flux", "error", "error_high", "is_limit", "is_lower_limit", "limit", "detected"),
+    *("magnitude", "ts", "sqrt_ts", "state", "flag", "success", "band", *DESCRIPTIONS),
 )
 
 
@@ -44,7 +50,7 @@ def read_curves(
         owner, names = _read_owners(table, roles["source"])
     else:
         owner, names = np.zeros(len(table), dtype=int), np.array([mission.source], dtype=object)
-    _check_no_summary_row(table, owner, names)
+    _check_no_summary_row(table, roles, owner, names)
 
     fluxes = read_fluxes(table, roles, owner, mission.zero_error)
     points: dict[str, Any] = fluxes.points | _read_test_statistic(table, roles, fluxes)
@@ -142,16 +148,18 @@ def _describe_sources(
             if at not in (roles.get(role) for role in ("source", *DESCRIPTIONS)):
                 described.pop(table.headers[at], None)
             described[wanted] = firsts.columns[at]
-    return pd.DataFrame(described)
+    return pd.DataFrame(described | wanted_numbers(firsts, roles, described, extra))
 
 
-def _check_no_summary_row(table: RawTable, owner: Array, names: Array) -> None:
-    sizes = np.bincount(owner)
-    suspects = [
-        (int(np.argmax(owner == at)), names[at])
-        for at in np.flatnonzero(sizes == 1)
-        if is_summary(str(names[at]))
-    ]
+def _check_no_summary_row(
+    table: RawTable, roles: Mapping[str, int], owner: Array, names: Array
+) -> None:
+    """A source with such a name is real only if it has several times."""
+    time, suspects = roles.get("time", roles.get("time_start")), []
+    for at in np.flatnonzero([is_summary(str(name)) for name in names]):
+        rows = np.flatnonzero(owner == at)
+        if len(rows) == 1 or (time is not None and len(table.take(rows).distinct(time)[1]) == 1):
+            suspects.append((int(rows[0]), names[at]))
     suspects += [
         (len(table) - 1, label)
         for label in [str(table.columns[0][-1]).strip()]

@@ -34,6 +34,7 @@ _MARKERS = {
     ],
     "error_high": [*UPPER_ERRORS, "pos", "err2"],
     "is_limit": ["isul", "islimit", "ulflag", "limitflag", "limflag", "l"],
+    "is_lower_limit": ["islowerlimit", "lowerlimit", "lolim", "ll"],
     "limit": [
         "ul",
         "upperlimit",
@@ -56,15 +57,28 @@ _OTHER_QUANTITIES = re.compile(
     r"err|unc|sig|^ul|lim|upper|lower|^b(k?g|kgd|ack)|sky|ratio|hardness|^(hr|ref|log|lg|ln|lo|hi|"
     r"min|max|pos|neg|flag|snr|std|rms|noise|var|units?|sensitivity|scan|history|index|mag)$"
 )
+_BAND_NAMES = ("soft", "medium", "hard")
+_HARDNESS = re.compile(r"hr\d?|hardness.*|.*ratio\d?|colou?r|(h|hard)(s|soft)")
 _FLUX_UNIT = re.compile(r"[mnuμ]?Jy(/beam)?|m?Crab")
 
 
 @lru_cache(maxsize=4096)
 def _is_flux_like(header: str) -> bool:
     key, words = keys_of(header)[1], words_of(header)
-    is_named = "flux" in key or "luminosity" in key or words & _RATES
+    is_named = "flux" in key or "luminosity" in key or words & _RATES or key in _BAND_NAMES
     is_other = key.startswith(("log", "bg", "bkg")) or any(map(_OTHER_QUANTITIES.search, words))
     return bool(is_named or _FLUX_UNIT.fullmatch(unit_of(header))) and not is_other
+
+
+def is_hardness(name: str) -> bool:
+    return any(map(_HARDNESS.fullmatch, keys_of(name)))
+
+
+def names_limits(header: str) -> bool:
+    """Whether this header says that its values are limits on a flux."""
+    key, words = keys_of(header)[1], words_of(header)
+    is_limit = re.search("upperlim|uplim|ulim", key) or words & {"ul", "limit", "lim"}
+    return bool(is_limit) and "mag" not in key
 
 
 def flux_columns(headers: Sequence[str]) -> list[int]:

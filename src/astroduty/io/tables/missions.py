@@ -65,7 +65,8 @@ def _name_columns(table: RawTable, is_flux_chosen: bool) -> Mission | None:
     if width == 9 and first in ("1", "mjd", "mjdcenter"):
         is_labelled = first == "1" or re.search("2.20", table.headers[1])
         errors_positive = all(_within(table, column, 0, np.inf) for column in (2, 4, 6, 8))
-        if is_labelled and _within(table, 0, 55000, 80000) and errors_positive:
+        is_rate = _within(table, 1, -1000, 1000)
+        if is_labelled and _within(table, 0, 55000, 80000) and errors_positive and is_rate:
             if first == "1" and not is_flux_chosen:
                 notice("Nine columns with no names are read as MAXI's, in the 2-20 keV band.")
             table.headers = _MAXI.split()
@@ -103,6 +104,8 @@ def _by_columns(table: RawTable, telescope: str) -> Mission:
         return _XRT
     if has("uJy", "duJy"):  # ATLAS forced photometry, where err is the fit's error code.
         state(band="F", flag="err")
+    if has("forcediffimflux"):  # ZTF forced photometry, with an aperture's flux beside it.
+        state(flux="forcediffimflux")
     if has("norm") and not has("flux"):
         _scale_norms(table)
     is_repository = has("TS", "MET", "Julian Date") or has("MET", "flux_upper_limits")

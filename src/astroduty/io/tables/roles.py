@@ -52,6 +52,6 @@ def _fits(table: RawTable, roles: Mapping[str, int], role: str) -> bool:
         return holds_flags(table, column)  # Or else the flux's lower error or bound.
     if role == "limit" and "magnitude" in roles and keys_of(header)[1] == "limit":
         return belongs_to(header, flux) or holds_flags(table, column)  # Or a limiting magnitude.
-    if role == "success":
+    if role in ("success", "is_lower_limit"):
         return holds_flags(table, column)
     return True

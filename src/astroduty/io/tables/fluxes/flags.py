@@ -14,14 +14,17 @@ from astroduty.io.tables.flux_names import belongs_to
 from astroduty.io.tables.fluxes.limits import UPPER, Limits, holds_flags, worded_marks
 
 _FINE = {"ok", "good", "g", "pass", "passed", "success", "converged"}
+_QUALITY = "qual|status|reject|outlier|exclude|fail|invalid"
 # By the role that would use it: what a header holds anywhere, and what it holds as a word.
 _SIGNS = {
-    "is_limit": ("non?det|notdet|undet|uplim|upperlim|ulim|censor|limit", "ul lim upper nd"),
-    "detected": ("detect(?!or)|isdet|significant", "det found seen"),
+    "is_lower_limit": ("lowerlim|lolim", "ll"),
+    "is_limit": ("non?det|notdet|undet|(u|up|upper)lim|lim(it|flag)|censor", "ul lim upper nd"),
+    "detected": ("detect(?!or)|isdet|detflag|significant", "det found seen"),
     "success": ("success|converged", "good ok valid use usable clean keep"),
-    "flag": ("flag|qual|status|reject|outlier|exclude|fail|invalid", "bad mask masked dq veto"),
+    "flag": (f"flag|{_QUALITY}", "bad mask masked dq veto"),
 }
 _ADVICE = {
+    "is_lower_limit": "a lower-limit flag, but is not used. If it is one, add {}.",
     "is_limit": "an upper-limit flag, but is not used. If it is one, add {}.",
     "limit": "upper limits, but is not used. If it holds them, add {}.",
     "magnitude": "magnitudes with limits, but is not used. If they go with the flux, add {}.",
@@ -71,12 +74,14 @@ def warn_of_unused(
         if limits.ways and any(belongs_to(header, other) for other in others):
             continue
         role = _seeming_role(table, column, counted, is_open & ~counted)
+        is_vague = role == "flag" and not re.search(_QUALITY, keys_of(header)[1])
         if role:
             name = header.removeprefix("column_") if is_unnamed(header) else shlex.quote(header)
             flag = f"--column {role}={name}"
             if is_unnamed(header) and role == "detected":
                 flag += f" (or is_limit={name}, if 1 marks a limit)"
-            warn(f"The column {name} looks like {_ADVICE[role].format(flag)}", serious=True)
+            other = f" If it marks upper limits, use is_limit={name}." * is_vague
+            warn(f"The column {name} looks like {_ADVICE[role].format(flag)}{other}", serious=True)
 
 
 def _seeming_role(table: RawTable, column: int, counted: Array, blank: Array) -> str | None:
@@ -87,7 +92,7 @@ def _seeming_role(table: RawTable, column: int, counted: Array, blank: Array) ->
         for role, (inside, whole) in _SIGNS.items()
         if re.search(inside, key) or words.intersection(whole.split())
     )
-    role = next(named, None)
+    role = next(named, "flag" if header.startswith("f_") else None)  # As in CDS tables.
     if table.columns[column].dtype.kind in "OUS" and _has_few_values(table, column):
         marks = worded_marks(table, column)
         if np.any(marks[counted] == UPPER):
@@ -101,7 +106,8 @@ def _seeming_role(table: RawTable, column: int, counted: Array, blank: Array) ->
     if role == "is_limit" and cells and not holds_flags(table, column):
         has_value = (cells.values > 0) & ~((cells.values > 98) & (cells.values < 100))
         return "limit" if "mag" not in key and has_value[blank].any() else None
-    if cells and np.any(np.nan_to_num(cells.values) % 1):
+    is_bound = role == "is_lower_limit" and not holds_flags(table, column)
+    if is_bound or (cells and np.any(np.nan_to_num(cells.values) % 1)):
         return None  # A measure of something, such as a detection's significance.
     is_set = _is_set(table, column)[counted]
     if role is None:
@@ -115,7 +121,7 @@ def _seeming_role(table: RawTable, column: int, counted: Array, blank: Array) ->
         truths = np.array([TRUTH.get(text.casefold(), np.nan) for text in texts])
         is_flag = all(text.casefold() in {*TRUTH, *MISSING} for text in texts)
         return role if is_flag and np.any(truths[codes][counted] == 0) else None
-    return role if is_set.any() and (role == "is_limit" or not is_set.all()) else None
+    return role if is_set.any() and (role != "flag" or not is_set.all()) else None
 
 
 def _has_few_values(table: RawTable, column: int) -> bool:

@@ -1,7 +1,7 @@
 """The one place that decides which rows are limits."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -21,6 +21,7 @@ _WORDS = {
     **dict.fromkeys((">", ">=", "≥", "ll", "lowerlimit", "lolim", "lower"), LOWER),
     **dict.fromkeys(("=", "~", ":", "det", "detection", "detected", "ok"), MEASURED),
 }
+_TICKS = ("u", "x", "*", "✓", "✔")  # Beside empty cells, in a column of flags.
 _REMARK_COLUMNS = ("flag", "flags", "note", "notes", "type", "comment", "comments", "remarks")
 
 
@@ -48,6 +49,22 @@ def worded_marks(table: RawTable, column: int) -> Array:
     return np.array([_WORDS.get(squeeze(text) or text, np.nan) for text in texts])[codes]
 
 
+def numbers_between_words(table: RawTable, column: int) -> Array:
+    """The numbers of a column in which a word such as UL may stand for one."""
+    if not _has_words(table, column):
+        return table.numbers(column)
+    columns = list(table.columns)
+    columns[column] = np.where(np.abs(worded_marks(table, column)) == 1, "", columns[column])
+    return replace(table, columns=columns).numbers(column)
+
+
+def _has_words(table: RawTable, column: int) -> bool:
+    if table.columns[column].dtype != object:
+        return False
+    cells = table.numbers_if_any(column)
+    return cells is None or bool(np.any((cells.is_limit | cells.is_lower) & np.isnan(cells.values)))
+
+
 def holds_flags(table: RawTable, column: int) -> bool:
     """A column called UL holds either flags or the limits themselves."""
     cells = table.numbers_if_any(column)
@@ -66,8 +83,12 @@ def flagged_limits(table: RawTable, roles: Mapping[str, int], cells: Numbers | N
         if role in roles and (role != "limit" or holds_flags(table, roles[role])):
             marks = _flag_marks(table, roles, role)
             limits.add(marks, f"the flags in '{table.headers[roles[role]]}'")
+    if "is_lower_limit" in roles:
+        marks = np.where(table.truths(roles["is_lower_limit"]) == 1, LOWER, np.nan)
+        limits.add(marks, f"the flags in '{table.headers[roles['is_lower_limit']]}'")
     for column, header in enumerate(table.headers):
-        if squeeze(header) in _REMARK_COLUMNS and column not in roles.values():
+        is_remark = squeeze(header) in _REMARK_COLUMNS and column not in roles.values()
+        if is_remark or (column == roles.get("error") and _has_words(table, column)):
             marks = worded_marks(table, column)
             if np.any(np.abs(marks) == 1):
                 limits.add(marks, f"the remarks in '{header}'")
@@ -86,7 +107,8 @@ def _flag_marks(table: RawTable, roles: Mapping[str, int], role: str) -> Array:
     marks = np.full(len(texts), np.nan)
     for code, text in enumerate(texts):
         named = {squeeze(name) for name in text.replace(",", " ").replace("+", " ").split()}
-        if (truth := TRUTH.get(text.casefold())) is not None:
+        is_tick = text.casefold() in _TICKS and role != "detected"
+        if (truth := 1 if is_tick else TRUTH.get(text.casefold())) is not None:
             marks[code] = UPPER if truth == (role != "detected") else MEASURED
         elif (word := squeeze(text) or text) in _WORDS:
             marks[code] = _WORDS[word]
@@ -109,7 +131,7 @@ def add_valued_limits(
 ) -> str:
     """A limit's value marks the rows that have no measurement. Returns a caution, if any."""
     has_limit = np.isfinite(limits.value)
-    is_unmeasured = np.isnan(flux) | (flux == limits.value) | ((flux == 0) & ~(error > 0))
+    is_unmeasured = np.isnan(flux) | (flux == limits.value) | ((flux <= 0) & ~(error > 0))
     flux[has_limit & is_unmeasured] = np.nan
     both, has_flux = has_limit & ~is_unmeasured, np.isfinite(flux)
     is_doubtful = both.any() and not limits.ways
@@ -169,7 +191,8 @@ def add_zero_error_limits(
 ) -> None:
     """A flux above 0 with no error at all is a limit, if other rows have errors."""
     is_open = (flux > 0) & ~(limits.upper | limits.lower | limits.measured)
-    is_zero = is_open & np.all([error == 0 for error in errors], axis=0)
+    # Some draw a limit as a bar from the flux down to 0.
+    is_zero = is_open & (errors[-1] == 0) & ((errors[0] == 0) | (errors[0] == flux))
     has_errors = np.any(errors[0] > 0)
     if is_convention or (has_errors and is_zero.any()):
         limits.add(np.where(is_zero, UPPER, np.nan), "an error of 0 beside a flux above 0")

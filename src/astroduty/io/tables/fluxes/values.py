@@ -10,26 +10,14 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.libraries import silenced
-from astroduty.common.messages import plural, warn
+from astroduty.common.messages import warn
 from astroduty.io.headers import keys_of
 from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import find_column
+from astroduty.io.tables.flux_names import is_hardness, names_limits
 from astroduty.io.tables.fluxes import limits as marking
+from astroduty.io.tables.fluxes import placeholders
 
-_NINES = (
-    99,
-    99.9,
-    99.99,
-    99.999,
-    99.9999,
-    999,
-    999.9,
-    999.99,
-    999.999,
-    9999,
-    9999.99,
-    99999,
-    999999,
-)
 _LOGARITHM = re.compile(r"\[(.*)\]|dex(?:\((.*)\))?|log(?:10)?\((.*)\)")
 
 
@@ -49,7 +37,7 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int], owner: Array, zero_er
     errors = _read_errors(table, roles, flux) if cells else []
     error = errors[0] if errors else np.broadcast_to(np.nan, len(table))
 
-    is_filler = _find_placeholders(table, flux, error, owner)
+    is_filler = placeholders.among_fluxes(table, flux, error, owner)
     if np.any(is_filler & (error > 0)):
         marks = np.where(is_filler & (error > 0), marking.UPPER, np.nan)
         limits.add(marks, "a placeholder such as 99 beside a valid error")
@@ -59,9 +47,10 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int], owner: Array, zero_er
         limits.value = table.marked_numbers(roles["limit"]).values
     if cells:
         points["flux_unit"] = _to_linear(table, roles["flux"], flux, errors, limits)
-        points["remarks"] |= _remarks_on_logarithms(table.headers[roles["flux"]], table.origin)
+        points["remarks"] |= _remarks_on_name(table.headers[roles["flux"]], table.origin, flux)
     if has_values:
-        unset = ~(limits.value > 0) | _stands_out(limits.value, np.fmax(limits.value, flux), owner)
+        peers = np.fmax(limits.value, flux)
+        unset = ~(limits.value > 0) | placeholders.stand_out(limits.value, peers, owner)
         limits.value = np.where(unset, np.nan, limits.value * _to_flux_unit(table, roles, "limit"))
         if caution := marking.add_valued_limits(limits, table, roles["limit"], flux, error):
             points["remarks"]["detected"] = caution
@@ -86,83 +75,38 @@ def read_fluxes(table: RawTable, roles: Mapping[str, int], owner: Array, zero_er
         points = {"flux": flux, "error": np.array(error), "ts": np.zeros(len(table))} | points
     if limits.lower.any():
         points["is_lower"] = limits.lower
-    if is_zero_meant and (is_empty := (flux == 0) & ~(error > 0) & ~limits.upper).any():
-        points["is_empty"] = is_empty
+    if is_zero_meant:
+        flux[np.isnan(flux) & ~limits.upper & _have_no_counts(table, roles)] = 0
+        # Less its background, a bin with no counts has a rate below 0.
+        is_empty = ((flux == 0) & ~(error > 0)) | ((flux < 0) & (error == 0))
+        if (is_empty := is_empty & ~limits.upper).any():
+            points["is_empty"] = is_empty
     return Fluxes(points, limits)
+
+
+def _have_no_counts(table: RawTable, roles: Mapping[str, int]) -> Array | bool:
+    column = find_column(table.headers, "counts")
+    if column is None or "exposure" not in roles or not (counts := table.numbers_if_any(column)):
+        return False
+    return (counts.values == 0) & (table.numbers(roles["exposure"]) > 0)
 
 
 def _read_errors(table: RawTable, roles: Mapping[str, int], flux: Array) -> list[Array]:
     """The lower error, then the upper if there is one; positive, and NaN for a placeholder."""
-    found = {role: table.numbers(roles[role]) for role in ("error", "error_high") if role in roles}
+    columns = {role: roles[role] for role in ("error", "error_high") if role in roles}
+    found = {role: marking.numbers_between_words(table, at) for role, at in columns.items()}
     if "error" not in found:
         return []
     if len(found) == 2 and np.any(found["error_high"] < 0) and not np.any(found["error"] < 0):
         found = dict(reversed(found.items()))  # The signs tell what the names did not.
     errors = []
     for role, values in found.items():
-        sizes = np.abs(values)
-        is_nines = _are_nines(sizes)
-        is_filler = np.isin(values, (-1, -9)) | (is_nines & (values < 0))
-        is_filler &= not np.any((values < 0) & ~is_filler) and np.any(values > 0)
-        if is_nines.any():
-            largest = np.fmax.reduce(sizes[~is_nines], initial=0)
-            is_filler |= is_nines & (
-                ((sizes > 3 * largest) & (sizes > np.abs(flux)) & (largest > 0))
-                | ((sizes == np.abs(flux)) | (values == flux))
-            )
+        sizes, is_filler = np.abs(values), placeholders.among_errors(values, flux)
         is_relative = table.unit(roles[role]) == "%"
         sizes *= np.abs(flux) / 100 if is_relative else _to_flux_unit(table, roles, role)
         sizes[is_filler] = np.nan
         errors.append(sizes)
     return errors
-
-
-def _are_nines(values: Array) -> Array:
-    found = (values >= 99) | (values <= -99)
-    found[found] = np.isin(np.abs(values[found]), _NINES)
-    return found
-
-
-def _stands_out(values: Array, peers: Array, owner: Array) -> Array:
-    """Mark the nines that lie far beyond all of their source's other values."""
-    is_nines = _are_nines(values)
-    if not is_nines.any():
-        return is_nines
-    largest = np.zeros(owner.max() + 1)
-    real = np.isfinite(peers) & ~_are_nines(peers)
-    np.maximum.at(largest, owner[real], np.abs(peers[real]))
-    has_peers = np.bincount(owner, real) > 0
-    return is_nines & has_peers[owner] & (np.abs(values) > 3 * largest[owner])
-
-
-def _find_placeholders(table: RawTable, flux: Array, error: Array, owner: Array) -> Array:
-    """99, -999 and their like, where they cannot be measurements."""
-    is_nines = _are_nines(flux)
-    if not is_nines.any():
-        return is_nines
-    lacks_error = ~(error > 0) & ((flux < 0) | np.any(error > 0))
-    is_absurd = (flux < -10 * error) | (_stands_out(flux, flux, owner) & ~(flux < 0))
-    is_absurd |= (flux > 1000 * error) & (np.bincount(owner, ~is_nines) == 0)[owner]
-    found = is_nines & (lacks_error | is_absurd)
-    if found.any():
-        row, weak = int(found.argmax()), np.sum(found & (error > 0))
-        warn(
-            f"{table.where(row)}: the flux {flux[row]:g} is taken for a placeholder, in "
-            f"{plural(found.sum(), 'row')}: {weak:,} not detected (they have an error), "
-            f"{found.sum() - weak:,} missing. If it is a real flux, change its last digit."
-        )
-    elif _most_repeats(flux[is_nines]) > _most_repeats(flux[~is_nines]):
-        row = int(is_nines.argmax())
-        warn(
-            f"{table.where(row)}: the flux {flux[row]:g} recurs, and is counted as measured. "
-            "If it is a placeholder, empty those cells or mark them as limits.",
-            serious=True,
-        )
-    return found
-
-
-def _most_repeats(values: Array) -> int:
-    return int(np.unique(values, return_counts=True, equal_nan=False)[1].max(initial=1))
 
 
 def _to_linear(
@@ -188,11 +132,23 @@ def _to_linear(
     return linear
 
 
-def _remarks_on_logarithms(header: str, origin: str) -> dict[str, str]:
+def _remarks_on_name(header: str, origin: str, flux: Array) -> dict[str, str]:
+    """Per rule, a doubt about a column that was named as the flux."""
+    if is_hardness(header):
+        warn(f"{origin}: '{header}' seems to be a hardness ratio, not a rate.", serious=True)
+    elif names_limits(header):
+        warn(
+            f"{origin}: '{header}' seems to hold upper limits, but is counted as measured. If it "
+            "does, name it with --column limit= in place of flux=.",
+            serious=True,
+        )
     if not re.match(r"(log|lg)(?![a-z]{5})|log(flux|rate|lum)", header, re.IGNORECASE):
         return {}
-    text = f"{origin}: '{header}' seems to be a logarithm, for which only a flux: rule makes sense."
-    return dict.fromkeys(("sigma", "mean"), text)
+    text = f"{origin}: '{header}' seems to be a logarithm, and is used as it stands"
+    remarks = dict.fromkeys(("sigma", "mean"), f"{text}. Only a flux: rule makes sense for it.")
+    if np.any(flux < 0):  # Any other slip puts the threshold far above the fluxes.
+        remarks["flux"] = f"{text}, so the threshold must be one too: -11, not 1e-11."
+    return remarks
 
 
 def _to_flux_unit(table: RawTable, roles: Mapping[str, int], role: str) -> float:

@@ -8,12 +8,12 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.common.messages import listen, warn
+from astroduty.common.messages import listen, notice, warn
 from astroduty.io.headers import squeeze
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import find_column, time_columns
-from astroduty.io.tables.times.dates import date_and_clock
+from astroduty.io.tables.times.dates import calendar_parts, date_and_clock, read_calendar
 from astroduty.io.tables.times.scales import DAY, days_in, read_exposures, read_times
 
 _UNEVEN = 1.5  # The ratio of the longest bin to the shortest.
@@ -39,10 +39,11 @@ def read_bins(table: RawTable, roles: Roles, owner: Array, options: ReadOptions)
         time, duration = _from_edges(table, roles, options)
     elif has_edges and {"time_start", "time_stop"} & options.columns.keys():
         duration = _from_edges(table, roles, options)[1]
-    elif has_edges:
-        # Only a supplement to the times: they may be edges of something else.
-        with suppress(InputError), listen(capture=True):
-            duration = _from_edges(table, roles, options)[1]
+    elif has_edges and time is not None:
+        duration = _supplementary_lengths(table, roles, time, options)
+    if duration is not None and (is_reversed := duration < 0).any():
+        cause = f"is before its '{table.headers[roles['time_start']]}'"
+        raise table.cell_error(int(is_reversed.argmax()), roles["time_stop"], cause)
     if duration is not None and (duration > 0).any():
         uneven = np.nanmax(duration) > _UNEVEN * duration[duration > 0].min()
     else:
@@ -56,6 +57,20 @@ def read_bins(table: RawTable, roles: Roles, owner: Array, options: ReadOptions)
     if has_edges and time is not None and duration is not None and uneven:
         _warn_of_overlaps(table, time, duration, owner)
     return {"time": time, "duration": duration, "uneven": bool(uneven), "exposure": exposure}
+
+
+def _supplementary_lengths(
+    table: RawTable, roles: Roles, time: Array, options: ReadOptions
+) -> Array | None:
+    """Beside a time, the edges may be of something else, or be the time's two errors."""
+    with suppress(InputError), listen(capture=True):
+        middle, lengths = _from_edges(table, roles, options)
+        steps = np.sign(np.diff(middle).round(9)) * np.sign(np.diff(time))
+        is_in_step = np.sum(steps > 0) >= 0.9 * np.sum((np.diff(time) != 0) & ~np.isnan(steps))
+        if is_in_step and lengths is not None and np.mean(lengths < 0) < 0.25:
+            return lengths
+    del roles["time_start"], roles["time_stop"]
+    return None
 
 
 def _read(table: RawTable, roles: Roles, column: int, options: ReadOptions, like: int) -> Array:
@@ -72,6 +87,16 @@ def _centres(table: RawTable, roles: Roles, owner: Array, options: ReadOptions) 
     candidates = [
         at for at in (first, *usual, *loose) if at is not None and at not in roles.values()
     ]
+    if not is_fixed:
+        if first not in usual and "time_start" not in roles and (parts := calendar_parts(table)):
+            roles["time"] = parts[0]
+            return read_calendar(table, parts)
+        if "time_start" in roles:  # Its date may stand apart, and is no time of its own.
+            day = date_and_clock(table, roles["time_start"])[0]
+            candidates = [at for at in candidates if at != day]
+            first = None if first == day else first
+        if first is not None and _is_bare_clock(table, first):
+            candidates.sort(key=lambda at: date_and_clock(table, at)[0] is None)
     for column in dict.fromkeys(candidates):
         if is_fixed or _tells_rows_apart(table, column, owner):
             try:
@@ -81,6 +106,11 @@ def _centres(table: RawTable, roles: Roles, owner: Array, options: ReadOptions) 
                     raise
                 continue
             roles["time"] = column
+            if first is not None and column != first:
+                notice(
+                    f"The times are taken from '{table.headers[column]}', not from "
+                    f"'{table.headers[first]}'. --column time=NAME chooses another."
+                )
             return time
     if first is None or first not in usual:
         return None
@@ -90,6 +120,14 @@ def _centres(table: RawTable, roles: Roles, owner: Array, options: ReadOptions) 
         return None
     roles["time"] = first
     return _read(table, roles, first, options, first)
+
+
+def _is_bare_clock(table: RawTable, column: int) -> bool:
+    """Small numbers with no unit, such as 0.5, 12.5 or 1230, which a date would beat."""
+    if squeeze(table.headers[column]) not in ("time", "utc") or table.unit(column):
+        return False
+    cells = table.numbers_if_any(column)
+    return cells is not None and not np.any((cells.values < 0) | (cells.values > 2400))
 
 
 def _tells_rows_apart(table: RawTable, column: int, owner: Array) -> bool:

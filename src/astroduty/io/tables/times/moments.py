@@ -1,7 +1,6 @@
 """A single time, as typed after --start or --stop."""
 
 import math
-import re
 from typing import Any
 
 import numpy as np
@@ -20,8 +19,6 @@ def read_moment(value: Any, flag: str) -> float:
     try:
         number = float(text.upper().removeprefix("MJD"))
     except ValueError:
-        if re.match(r"\d{4}[-/.](1[3-9]|[2-9]\d)[-/.]", text):  # pandas would swap day and month.
-            raise refusal from None
         table = RawTable(flag, ["date"], [np.array([text], dtype=object)])
         try:
             number = float(read_times(table, 0, "mjd", expect_mjd=True)[0])

@@ -8,7 +8,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.messages import notice, warn
-from astroduty.io.headers import words_of
+from astroduty.io.headers import keys_of, words_of
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.times.dates import UNIX_EPOCH, date_and_clock, read_dates
 
@@ -16,6 +16,8 @@ DAY = 86400.0
 MISSION_EPOCH = 51910.00074287  # Of both Fermi and Swift.
 _J2000 = 51544.5
 _TRUNCATED_JD = 40000.0  # The MJD of its zero.
+
+_REDUCED_JD = {"btjd": 2457000, "bkjd": 2454833, "rjd": 2400000}
 
 # Per format: the MJD of its zero, and the days in its unit.
 TIME_FORMATS = {
@@ -59,8 +61,10 @@ def read_times(
         return values
     header = f"{table.headers[column]} {table.unit(column)}"
     header = header.replace("−", "-").replace(",", "").casefold()
-    found = re.search(r"jd\s*-\s*(\d+\.?\d*)", header)
-    offset = float(found[1]) if found else 0
+    found = re.search(r"jd(?:\s*-\s*|[_ ]?(?=24\d{5}))(\d+\.?\d*)", header)
+    offset = float(found[1]) if found else _REDUCED_JD.get(keys_of(table.headers[column])[1], 0)
+    if offset > 2e6 and np.nanmax(values) > 2e6:  # It has been added already.
+        offset = 0
     if time_format:
         zero, days = TIME_FORMATS[time_format]
     else:
@@ -88,7 +92,10 @@ def read_exposures(table: RawTable, column: int) -> Array:
 
 
 def reference_mjd(meta: Mapping[str, Any]) -> float | None:
-    return _keyword(meta, "MJDREF", "MJDREF")
+    for stem, scale in (("MJDREF", "mjd"), ("JDREF", "jd"), ("BJDREF", "jd")):
+        if (value := _keyword(meta, stem, stem)) is not None:
+            return value + TIME_FORMATS[scale][0]
+    return None
 
 
 def _keyword(meta: Mapping[str, Any], whole: str, stem: str) -> float | None:
@@ -120,9 +127,8 @@ def _scale(
     keyword_unit = str(table.meta.get("TIMEUNIT", ""))
     unit = table.unit(column) or keyword_unit
     days, reference = days_in(unit), reference_mjd(table.meta)
-    shift = (_keyword(table.meta, "TIMEZERO", "TIMEZER") or 0) * (
-        days_in(keyword_unit) or days or 1 / DAY
-    )
+    zero = _keyword(table.meta, "TIMEZERO", "TIMEZER") or _keyword(table.meta, "TIMEOFFS", "TIMEOF")
+    shift = (zero or 0) * (days_in(keyword_unit) or days or 1 / DAY)
     if reference is not None and not (days == 1 and typical > 40000):
         return reference + shift, days or 1 / DAY
     if "met" in {*words_of(table.headers[column]), unit.casefold()}:
@@ -131,9 +137,9 @@ def _scale(
         return TIME_FORMATS["jd"]
     if shift and days and not (days == 1 and typical > 40000):
         return _zero_of(shift, days_in(keyword_unit) == 1) + shift, days
-    is_years = np.all(~(np.abs(values - 2000) > 100))
+    is_years = np.all(~(np.abs(values - 1950) > 150))
     if is_years and (days in (None, 365.25) or re.search("date|year|yr|epoch", header)):
-        notice("Times between 1900 and 2100 are read as decimal years. --time-format changes that.")
+        notice("Times between 1800 and 2100 are read as decimal years. --time-format changes that.")
         return TIME_FORMATS["year"]
     if days is None and 19000101 < typical < 21000101 and np.all(~(values % 100 > 31)):
         raise table.cell_error(
@@ -148,7 +154,7 @@ def _scale(
         )
         notice(f"Times with no stated zero are read as {words}. --time-format changes that.")
         return TIME_FORMATS[guess]
-    if days is None and "date" in header and 30000 < typical < 50000:
+    if days is None and not expect_mjd and 30000 < typical < 50000:
         warn(
             f"'{table.headers[column]}' is read as an MJD, before 1996. If it holds a "
             "spreadsheet's day numbers, add --time-format excel."
