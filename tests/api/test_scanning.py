@@ -43,12 +43,12 @@ def test_an_intrinsic_point_is_what_estimate_gives(curves, more):
     )
 
 
-def test_a_jump_of_the_band_is_explained(heard):
+def test_a_widening_of_the_band_is_explained(heard):
     aql = ad.load_example("aql-x-1")
     ad.scan(aql, rule="flux:mCrab", at=[20, 30], correlated=True)
-    assert not heard.warned("jumps")
+    assert not heard.said("widens")
     table = ad.scan(aql, rule="flux:mCrab", at=[30, 200], correlated=True)
-    assert heard.warned("jumps") and ad.plots.scan(table).lines[-1].get_xdata().tolist() == [200]
+    assert heard.said("widens") and ad.plots.scan(table).lines[-1].get_xdata().tolist() == [200]
 
 
 def test_many_sources_are_drawn_by_class():

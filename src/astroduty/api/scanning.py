@@ -104,10 +104,9 @@ def scan(
     if "dc_of" in table:
         kinds = table.groupby("source", sort=False)["dc_of"].nunique()
         if (kinds > 1).any():
-            warn(
-                f"The band of {some(kinds.index[kinds > 1])} jumps: at some thresholds the curve "
-                "cannot rule out a slow memory, and the interval is of the long-run DC. The "
-                "table says where."
+            notice(
+                f"The band of {some(kinds.index[kinds > 1])} widens at the thresholds where the "
+                "curve cannot rule out a slow memory. There it is of the long-run DC."
             )
     return table
 
