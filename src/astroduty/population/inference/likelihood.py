@@ -137,8 +137,13 @@ class UncertainLikelihood:
         return float(values.max())
 
     def arrays(self) -> dict[str, Array]:
-        counts = {"on": self._on, "off": self._off, "log_choose": self._log_choose}
-        return counts | {"cell": self._cell, "weight": self._weight}
+        """Where sources share their counts, a matrix that sums those few; else each one's own."""
+        if isinstance(self._sums, np.ndarray):
+            counts = {"on": self._on, "off": self._off, "log_choose": self._log_choose}
+            return counts | {"sums": self._sums}
+        on, off = self._on[self._cell], self._off[self._cell]
+        scale = self._log_choose[self._cell] + np.log(np.maximum(self._weight, 1e-100))
+        return {"on": on, "off": off, "total": on[:, 0] + off[:, 0], "scale": scale}
 
 
 ClassLikelihood = Likelihood | UncertainLikelihood

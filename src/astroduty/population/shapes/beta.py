@@ -47,12 +47,21 @@ class OneBeta(ClassModel):
         }
 
     def log_likelihood(self, variables: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
-        from astroduty.population.inference.graphs import log_evidence, log_rising, pt
+        from astroduty.population.inference.graphs import (
+            log_evidence,
+            log_rising,
+            pt,
+            quick_log_rising,
+        )
 
         a, b, concentration = self._symbols(variables)
-        if "cell" in data:
+        if "sums" in data:
             chance = pt.exp(log_evidence(a, b, data["on"], data["off"]) + data["log_choose"])
-            return pt.sum(pt.log(pt.sum(data["weight"] * chance[data["cell"]], axis=1) + 1e-300))
+            return pt.sum(pt.log(pt.dot(data["sums"], chance) + 1e-300))
+        if "scale" in data:
+            terms = quick_log_rising(a, data["on"]) + quick_log_rising(b, data["off"])
+            terms += data["scale"] - quick_log_rising(concentration, data["total"])[:, None]
+            return pt.sum(pt.log(pt.sum(pt.exp(terms), axis=1) + 1e-300))
 
         def total(name: str, x: Any) -> Any:
             return pt.sum(data[f"{name}_weights"] * log_rising(x, data[f"{name}_counts"]))

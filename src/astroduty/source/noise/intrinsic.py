@@ -42,7 +42,9 @@ def denoise(
     assert states is not None and states.measured is not None
     rule = Rule.parse(states.sources["rule"].iloc[0])
     points = Points(*states.measured.T).widened(denoiser.systematic)
-    spans = [slice(*pair) for pair in zip(states.bounds[:-1], states.bounds[1:], strict=True)]
+    # A point that says nothing is left out, or a shape would fill it in and move a good count.
+    used = np.flatnonzero(points.informative)
+    spans = np.split(used, np.searchsorted(used, states.bounds[1:-1]))
     rows = np.flatnonzero(states.total(points.informative))
     done = np.cumsum(states.n_obs[rows]) / max(states.n_obs[rows].sum(), 1)
 
@@ -58,7 +60,7 @@ def denoise(
         # The same seed for each, so that a source's result does not depend on its company.
         count = _true_count(points[span], fit, rule, model, denoiser.seed)
         on, weights, most[row] = terms_of(count, states.weight[span])
-        dc = on / states.n_obs[row]
+        dc = on / len(span)
         terms[row], chance[span] = (1 - dc if states.inactive else dc, weights), count.chance
         advance(_FIRST_PASS + (1 - _FIRST_PASS) * share)
 
@@ -66,7 +68,8 @@ def denoise(
         _warn_of_unmeasured_means(states, rows, [points[spans[row]] for row in rows])
     if not denoiser.correlation_is_given:
         observed = undilute(observed, states, chance)
-    totals = np.minimum(np.add(*observed.counts.effective()), most)
+    kept = states.total(points.informative) / np.maximum(states.n_obs, 1)
+    totals = np.minimum(np.add(*observed.counts.effective()) * kept, most)
     made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance))
     return replace(observed, uncertain=gather(terms, totals), denoising=made)
 

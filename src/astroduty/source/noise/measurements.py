@@ -127,7 +127,7 @@ def _report(states: States, known: Array, borrowed: Array, negative: Array) -> N
             "infinite, or the fluxes are all 0. The intrinsic DC there is the prior's."
         )
     for marked, text in (
-        (~known & ~blank[states.owner], "no error is usable, so the state is taken as unknown"),
+        (~known & ~blank[states.owner], "no error is usable, so only the counted DC uses the flux"),
         (borrowed, "the error is 0, so the source's median error is used"),
         (
             negative,
