@@ -4,20 +4,28 @@ A source's mixture is built only when needed, so memory does not grow as sources
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
+from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import distinct_rows, map_batches
 from astroduty.observations.evidence import Evidence
+from astroduty.source.distributions.grids import OWN_NODES, SharedGrid, on_own_grids
 from astroduty.source.distributions.mixture import Mixture
+from astroduty.source.distributions.tabulated import LEAST_TAIL, Tabulated
 from astroduty.source.priors.components import GivenPrior, Priors
 
 # Enough groups of draws to keep a posterior's tails, where all the draws would cost too much.
 SOME_GROUPS = 16
+
+_FEWEST_TO_TABULATE = 32  # Distinct sources.
+_FEWEST_COMPONENTS = 4
+_TABLE_BATCHES = 10  # A table holds this many usual batches, since its summaries have overheads.
 
 
 @dataclass(frozen=True, eq=False)
@@ -76,6 +84,64 @@ class Belief:
 
         `extras` broadcast against the sources. `cost` is the summary's cells per component.
         """
+        return self._each([self._exactly(cost)], summary, extras)
+
+    def each_quickly(
+        self, summary: Callable[..., Array], *extras: Array, tails: ArrayLike = ()
+    ) -> Array:
+        """The same for moments, and for quantiles or intervals at the probabilities `tails`.
+
+        Many sources with many components are tabulated, and `summary` is then given the table.
+        """
+        exactly = self._exactly(4)
+        nearest = np.minimum(tails, 1 - np.asarray(tails))
+        if (
+            len(self.distinct[0]) < _FEWEST_TO_TABULATE
+            or self._n_components < _FEWEST_COMPONENTS
+            or np.any((nearest > 0) & (nearest < LEAST_TAIL))
+        ):
+            return self._each([exactly], summary, extras)
+        ways = [*self._on_shared_grids()]
+        if np.size(tails):  # A mixture's own moments are cheaper than its table.
+            ways.append(_Way(self._on_own_grids, max(OWN_NODES, exactly.cells) // _TABLE_BATCHES))
+        return self._each([*ways, exactly], summary, extras)
+
+    @property
+    def _n_components(self) -> int:
+        kept = self.priors.places if self._starts is None else self._starts
+        return len(kept) * self.evidence.n_terms
+
+    def _exactly(self, cost: int) -> "_Way":
+        cells = max(self.cells_per_source, self._n_components * cost)
+        return _Way(lambda rows: (self.mixture(rows), np.arange(len(rows))), cells)
+
+    def _on_own_grids(self, rows: Array) -> tuple[Tabulated, Array]:
+        table = on_own_grids(self.mixture(rows))
+        return table, table.chosen
+
+    def _on_shared_grids(self) -> Iterator["_Way"]:
+        """One for each range of N, since a finer grid costs more."""
+        first = self.priors.take(slice(2)).components()
+        if self._starts is not None or self.evidence.n_terms > 1 or len(first.a) > 1:
+            return
+        examples = self.distinct[0]
+        sizes = self.evidence.total
+        tiers = np.log2(np.maximum(sizes, 16)) // 4
+        for tier in np.flatnonzero(np.bincount(tiers[examples].astype(int)) >= _FEWEST_TO_TABULATE):
+            grid = SharedGrid.resolving(first.a[0], first.b[0], sizes[tiers == tier].max())
+            if grid is not None:
+                cells = max(grid.n_nodes, self.cells_per_source) // _TABLE_BATCHES
+                yield _Way(partial(self._on_shared_grid, grid), cells, tiers <= tier)
+
+    def _on_shared_grid(self, grid: SharedGrid, rows: Array) -> tuple[Tabulated, Array]:
+        log_weight = self.priors.take(rows).components().log_weight
+        table = grid.posteriors(log_weight, self.evidence.on[rows, 0], self.evidence.off[rows, 0])
+        return table, table.chosen
+
+    def _each(
+        self, ways: list["_Way"], summary: Callable[..., Array], extras: tuple[Array, ...]
+    ) -> Array:
+        """Each way takes the sources that the earlier ones left."""
         shape = np.broadcast_shapes(self.shape, *(extra.shape for extra in extras))
         examples, inverse = self.distinct
         values = [np.broadcast_to(extra, shape).ravel() for extra in extras]
@@ -84,13 +150,29 @@ class Belief:
             chosen, inverse = distinct_rows(kinds, *values)
             examples, values = examples[kinds[chosen]], [value[chosen] for value in values]
 
-        def work(rows: slice) -> Array:
-            return summary(self.mixture(examples[rows]), *(value[rows] for value in values))
+        def work(way: _Way, wanted: Array, batch: slice) -> Array:
+            found, taken = way.find(examples[wanted[batch]])
+            is_left[done := wanted[batch][taken]] = False
+            return summary(found, *(value[done] for value in values))
 
-        kept = len(self.priors.places if self._starts is None else self._starts)
-        cells = max(self.cells_per_source, kept * self.evidence.n_terms * cost)
-        result = map_batches(work, len(examples), cells)
+        is_left, places, parts = np.ones(len(examples), bool), [], []
+        for way in ways:
+            wanted = np.flatnonzero(is_left if way.suits is None else is_left & way.suits[examples])
+            if len(wanted) or not parts:
+                parts.append(map_batches(partial(work, way, wanted), len(wanted), way.cells))
+                places.append(wanted[~is_left[wanted]])
+        result = np.concatenate(parts)
+        if len(parts) > 1:
+            result = result[np.argsort(np.concatenate(places))]
         return result[inverse].reshape(shape + result.shape[1:])
+
+
+class _Way(NamedTuple):
+    """How to find the posteriors of some rows. It also says which of them it has found."""
+
+    find: Callable[[Array], tuple[Mixture | Tabulated, Array]]
+    cells: int  # Per source.
+    suits: Array | None = None  # A mask of the sources; by default, all.
 
 
 def plain(values: Array) -> Array | float:

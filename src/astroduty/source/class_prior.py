@@ -215,8 +215,13 @@ def check_applicable(prior: FittedPrior, counts: Counts) -> None:
 
 
 def warn_of_conflict(priors: Priors, evidence: Evidence, names: Array) -> None:
-    log_odds = log_marginals(FLAT, evidence) - log_marginals(priors, evidence)
-    if (conflict := log_odds > np.log(_CONFLICT_ODDS)).any():
+    least = log_marginals(FLAT, evidence) - np.log(_CONFLICT_ODDS)
+    # Even a few of the components clear most sources.
+    doubtful = np.flatnonzero(log_marginals(priors, evidence, heaviest=16) < least)
+    if not len(doubtful):
+        return
+    exact = log_marginals(priors.take(doubtful), evidence.take(doubtful))
+    if len(conflict := doubtful[exact < least[doubtful]]):
         warn(
             f"{some(names[conflict])}: the counts are very unlikely for a member of this class, "
             "so the prior may overrule the data. --robust (robust=True) lets the data win.",

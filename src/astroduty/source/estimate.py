@@ -1,7 +1,7 @@
 """The value behind a Posterior, and its intervals and tables."""
 
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -18,6 +18,7 @@ from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.distributions.mixture import Mixture
+from astroduty.source.distributions.tabulated import Tabulated
 from astroduty.source.prediction import interval_columns, interval_tails
 from astroduty.source.priors.default import WEAK_NAME
 from astroduty.source.priors.robust import RobustPriors
@@ -44,10 +45,7 @@ class Estimate:
 
     def table(self, levels: float | Iterable[float], kind: str) -> pd.DataFrame:
         chosen = as_levels(levels)
-        moments = self.belief.each(
-            lambda found: np.column_stack([found.mean(), found.var() ** 0.5])
-        )
-        columns = np.concatenate([moments, self.bounds(chosen, kind)], axis=-1)
+        columns = self.bounds(chosen, kind, moments=True)
         names = ["mean", "std", *interval_columns(chosen)]
         results = dict(zip(names, columns.reshape(-1, len(names)).T, strict=True))
         if isinstance(self.belief.priors, RobustPriors):
@@ -58,21 +56,27 @@ class Estimate:
             results["default_prior"] = np.where(self.weak, WEAK_NAME, "flat")
         return source_table(self.counts, results)
 
-    def bounds(self, levels: Iterable[float], kind: str) -> Array:
-        """Low and high for each level, along a last axis."""
-        if one_of(kind, INTERVAL_KINDS, "The kind of interval") == "normal":
-            return self._normal_bounds(levels)
+    def bounds(self, levels: Sequence[float], kind: str, *, moments: bool = False) -> Array:
+        """Low and high for each level, along a last axis; after the mean and std, if asked."""
+        is_normal = one_of(kind, INTERVAL_KINDS, "The kind of interval") == "normal"
 
-        def ends(mixture: Mixture, level: float) -> tuple[Array, Array]:
+        def ends(found: Mixture | Tabulated, level: float) -> tuple[Array, Array]:
             if kind == "hdi":
-                return mixture.shortest_interval(level)
+                return found.shortest_interval(level)
             below = {"equal-tailed": (1 - level) / 2, "upper": 0.0, "lower": 1 - level}[kind]
             above = (1 - level) - below
-            return mixture.quantile(below), mixture.quantile(1 - above)
+            return found.quantile(below), found.quantile(1 - above)
 
-        return self.belief.each(
-            lambda mixture: np.column_stack([x for c in levels for x in ends(mixture, c)]), cost=4
-        )
+        def summary(found: Mixture | Tabulated) -> Array:
+            first = [found.mean(), found.var() ** 0.5] if moments else []
+            rest = [] if is_normal else [x for level in levels for x in ends(found, level)]
+            return np.column_stack(first + rest)
+
+        if is_normal:
+            normal = self._normal_bounds(levels)
+            parts = [self.belief.each_quickly(summary), normal] if moments else [normal]
+            return np.concatenate(parts, axis=-1)
+        return self.belief.each_quickly(summary, tails=[*levels, *interval_tails(levels)])
 
     def _normal_bounds(self, levels: Iterable[float]) -> Array:
         evidence = self.belief.evidence

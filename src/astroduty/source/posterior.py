@@ -43,12 +43,12 @@ class Posterior(Face[Estimate]):
     @property
     def mean(self) -> Any:
         """The expectation value (the paper's Eq. 8)."""
-        return plain(self._belief.each(Mixture.mean))
+        return plain(self._belief.each_quickly(lambda of: of.mean()))
 
     @property
     def var(self) -> Any:
         """The variance (the paper's Eq. 9)."""
-        return plain(self._belief.each(Mixture.var))
+        return plain(self._belief.each_quickly(lambda of: of.var()))
 
     @property
     def std(self) -> Any:
@@ -78,7 +78,7 @@ class Posterior(Face[Estimate]):
         levels = self._broadcastable(p, "p")
         if not np.all((levels >= 0) & (levels <= 1)):
             raise InputError(f"p must lie between 0 and 1, not {p!r:.60}.")
-        return plain(self._belief.each(Mixture.quantile, levels))
+        return plain(self._belief.each_quickly(lambda of, p: of.quantile(p), levels, tails=levels))
 
     def interval(self, level: float = LEVELS[0], kind: str = "equal-tailed") -> tuple[Any, Any]:
         """The (low, high) bounds that hold the duty cycle with probability `level`.

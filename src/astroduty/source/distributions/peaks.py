@@ -1,8 +1,10 @@
 """The shortest interval and the mode of distributions that may have several peaks and spikes."""
 
+from collections.abc import Callable
 from typing import Protocol, Self
 
 import numpy as np
+from scipy import special
 
 from astroduty.common.arguments import Array
 
@@ -11,6 +13,9 @@ _GAIN_IF_SMOOTH, _GAIN = 0.03, 1e-5
 _NEAR_AN_END = 1e-7
 _MODE_TAIL = 1e-4  # A spike with less probability than this is not the mode.
 _PEAKS_CLIMBED = 3
+_MOST_SECANT_STEPS = 10
+
+Trials = Callable[[Array, Array | float], Array]  # Of (rows, place).
 
 
 class Distributions(Protocol):
@@ -27,19 +32,55 @@ def shortest_interval(of: Distributions, level: float, one_peak: Array) -> tuple
     A trial is a column (row, place, low, high, density at low, density at high). Its place runs
     from 0 to 1 as the probability below it runs from 0 to 1 - level.
     """
-    from scipy.optimize.elementwise import find_root
 
     def trials(rows: Array, place: Array | float) -> Array:
-        part, place = of.rows(rows.astype(int)), np.broadcast_to(place, len(rows))
+        part = of.rows(rows.astype(int))
         low = part.quantile(place * (1 - level))
         high = part.quantile(1 - (1 - place) * (1 - level))
+        place = np.broadcast_to(place, len(rows))
         return np.array([rows, place, low, high, part.pdf(low), part.pdf(high)])
 
     every = np.arange(len(one_peak))
     # In a tie, as under a flat density, the earliest of these wins.
-    central, from_zero, to_one = (trials(every, place) for place in (0.5, 0.0, 1.0))
+    central, zero = trials(every, 0.5), np.zeros(len(every))
+    from_zero = np.array([every, zero, zero, of.quantile(level), zero, zero])
+    to_one = np.array([every, zero + 1, of.quantile(1 - level), zero + 1, zero, zero])
     best = _shorter(_shorter(central, from_zero), to_one)
-    first, last = trials(every, _NEAR_AN_END), trials(every, 1 - _NEAR_AN_END)
+    balanced, settled = _balance(trials, central[:, one_peak])
+    best = _shorter(best, balanced)
+    if len(rest := np.setdiff1d(every, settled, assume_unique=True)):
+        best = _search(trials, best, central[:, rest], level, one_peak)
+    return best[2], best[3]
+
+
+def _balance(trials: Trials, trial: Array) -> tuple[Array, Array]:
+    """The secant method for equal densities at both ends, whose log ratio is nearly linear in the
+    logit of the place. Returns the trials that it found, and all the rows that it has settled."""
+    limit = special.logit(1 - _NEAR_AN_END)
+    logit, before, tilt_before = np.zeros(trial.shape[1]), 0.0, np.nan
+    balanced, at_an_end = [], []
+    for _ in range(_MOST_SECANT_STEPS):
+        with np.errstate(all="ignore"):
+            tilt = np.log(trial[4] / trial[5])
+            slope = np.nan_to_num((tilt - tilt_before) / (logit - before), nan=0.7)
+        is_level, wants_out = np.abs(tilt) < 1e-6, (np.abs(logit) == limit) & (tilt * logit < 0)
+        balanced.append(trial[:, is_level])
+        at_an_end.append(trial[0, wants_out & ~is_level])
+        going = np.isfinite(tilt) & ~is_level & ~wants_out
+        if not going.any():
+            break
+        before, tilt_before = logit[going], tilt[going]
+        logit = np.clip(before - tilt_before / np.maximum(slope[going], 1e-3), -limit, limit)
+        trial = trials(trial[0, going], special.expit(logit))
+    found = np.hstack(balanced)
+    return found, np.concatenate([found[0], *at_an_end]).astype(int)
+
+
+def _search(trials: Trials, best: Array, central: Array, level: float, one_peak: Array) -> Array:
+    """Branch and bound over every place, for the rows of the `central` trials."""
+    from scipy.optimize.elementwise import find_root
+
+    first, last = trials(central[0], _NEAR_AN_END), trials(central[0], 1 - _NEAR_AN_END)
     left, right = np.hstack([first, central]), np.hstack([central, last])
     valleys = []
     while left.size:
@@ -65,7 +106,7 @@ def shortest_interval(of: Distributions, level: float, one_peak: Array) -> tuple
         )
         found = np.isfinite(level_ends.x)
         best = _shorter(best, trials(rows[found], level_ends.x[found]))
-    return best[2], best[3]
+    return best
 
 
 def _tilt(trials: Array) -> Array:
@@ -82,9 +123,10 @@ def _roughness(left: Array, right: Array, spare: float) -> Array:
 
 def _shorter(best: Array, trials: Array) -> Array:
     """`best`, which has a column for every row, with each replaced by a shorter trial of it."""
-    trials = trials[:, np.argsort(trials[3] - trials[2])]
-    rows, firsts = np.unique(trials[0].astype(int), return_index=True)
-    trials, best = trials[:, firsts], best.copy()
+    if np.bincount(trials[0].astype(int)).max(initial=0) > 1:
+        trials = trials[:, np.argsort(trials[3] - trials[2])]
+        trials = trials[:, np.unique(trials[0], return_index=True)[1]]
+    rows, best = trials[0].astype(int), best.copy()
     wins = trials[3] - trials[2] < (best[3] - best[2])[rows] * (1 - 1e-12)
     best[:, rows[wins]] = trials[:, wins]
     return best

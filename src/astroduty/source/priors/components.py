@@ -115,14 +115,21 @@ class GivenPrior:
 FLAT = GivenPrior(Mixture.single(1, 1))
 
 
-def log_marginals(priors: Priors, evidence: Evidence) -> Array:
-    """The log probability of each source's evidence under its prior."""
+def log_marginals(priors: Priors, evidence: Evidence, heaviest: int | None = None) -> Array:
+    """The log probability of each source's evidence under its prior.
+
+    The number of `heaviest` components, if given, yields a lower bound.
+    """
     examples, inverse = (
         distinct_rows(*evidence.columns, *priors.columns) if priors.columns else evidence.distinct
     )
 
     def work(rows: slice) -> Array:
-        return priors.take(examples[rows]).components().log_marginal(evidence.take(examples[rows]))
+        parts = priors.take(examples[rows]).components()
+        if heaviest:
+            kept = np.argsort(-parts.log_weight[0])[:heaviest]
+            parts = Components(parts.a[:, kept], parts.b[:, kept], parts.log_weight[:, kept])
+        return parts.log_marginal(evidence.take(examples[rows]))
 
     return map_batches(work, len(examples), len(priors.places) * evidence.n_terms)[inverse]
 

@@ -1,0 +1,157 @@
+"""Many distributions as densities on grids in the logit, with the summaries of a `Mixture`.
+
+A quantile then costs the same however many Betas there are, where a `Mixture` needs an incomplete
+Beta function for each. A grid is cut into panels, on each of which the density is a polynomial.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from numpy.polynomial import legendre, polynomial
+from scipy import special
+
+from astroduty.common.arguments import Array
+from astroduty.source.distributions.peaks import shortest_interval
+
+NODES, _WEIGHTS = legendre.leggauss(8)
+LEAST_TAIL = 1e-4  # Quantiles further out than this need the mixture itself.
+
+_TO_POWERS = np.linalg.inv(polynomial.polyvander(NODES, len(NODES) - 1))
+_TO_INTEGRAL = polynomial.polyint(_TO_POWERS, lbnd=-1)
+_TO_LAST_TERMS = np.linalg.inv(legendre.legvander(NODES, len(NODES) - 1))[-2:]
+_TOLERANCE = 2e-6  # On the probability that a table may have misplaced.
+
+
+@dataclass(frozen=True, eq=False)
+class Panels:
+    edges: Array  # In the logit: (1 or distributions, panels + 1).
+
+    @cached_property
+    def half_widths(self) -> Array:
+        return np.diff(self.edges) / 2
+
+    @cached_property
+    def logs(self) -> Array:
+        """log DC and log (1 - DC), of shape (1 or distributions, 2, every node)."""
+        logit = self.edges[:, :-1, None] + self.half_widths[..., None] * (NODES + 1)
+        logit = logit.reshape(len(logit), -1)
+        both = np.stack([logit, -logit], axis=1)
+        return np.minimum(both, 0) - np.log1p(np.exp(-np.abs(logit)))[:, None]
+
+
+@dataclass(frozen=True, eq=False)
+class Tabulated:
+    """The rows `chosen` of these arrays."""
+
+    panels: Panels
+    density: Array  # (distributions, panels, nodes), in the logit; positive, and not normalised.
+    below: Array  # Its integral up to each edge.
+    chosen: Array
+
+    @classmethod
+    def of(cls, panels: Panels, density: Array) -> "Tabulated":
+        density = density.reshape(len(density), -1, len(NODES))
+        below = np.zeros((len(density), density.shape[1] + 1))
+        np.cumsum(_per_panel(density, _WEIGHTS) * panels.half_widths, axis=1, out=below[:, 1:])
+        return cls(panels, density, below, np.arange(len(density)))
+
+    @property
+    def total(self) -> Array:
+        return self.below[self.chosen, -1]
+
+    def trusted(self, missed: Array) -> "Tabulated":
+        """The rows whose polynomials have converged, and that are known to have `missed` little."""
+        before, last = (np.abs(_per_panel(self.density, term)) for term in _TO_LAST_TERMS)
+        doubt = np.sum((last + before / 8) * self.panels.half_widths, axis=1) / 8 + 20 * missed
+        return self.rows(doubt[self.chosen] < _TOLERANCE * self.total)
+
+    def rows(self, chosen: Array) -> "Tabulated":
+        return replace(self, chosen=self.chosen[chosen])
+
+    @cached_property
+    def _moments(self) -> tuple[Array, Array]:
+        weight = (self.panels.half_widths[..., None] * _WEIGHTS).reshape(len(self.panels.edges), -1)
+        on, off = np.exp(self.panels.logs).swapaxes(0, 1)
+        terms = weight[:, None] * np.stack([on, off, on * on, off * off], axis=1)
+        density = self.density.reshape(len(self.density), -1)
+        sums = density @ terms[0].T if len(terms) == 1 else (terms @ density[..., None])[..., 0]
+        mean, rest, *squares = sums[self.chosen].T / self.total
+        # Taken about the nearer end, so that little cancels.
+        return mean, np.where(mean < rest, squares[0] - mean**2, squares[1] - rest**2)
+
+    def mean(self) -> Array:
+        return self._moments[0]
+
+    def var(self) -> Array:
+        return self._moments[1]
+
+    def _at(self, values: Array, panel: Array | int) -> Array:
+        return values[self.chosen if len(values) > 1 else 0 * self.chosen, panel]
+
+    def _panel_of(self, rising: Array, value: Array) -> Array:
+        """Bisection among each row's edges."""
+        panel, last = np.zeros(len(value), int), rising.shape[1] - 2
+        for power in reversed(range(last.bit_length())):
+            ahead = np.minimum(panel + 2**power, last)
+            panel = np.where(self._at(rising, ahead) < value, ahead, panel)
+        return panel
+
+    def pdf(self, x: Array) -> Array:
+        logit = np.clip(special.logit(x), *(self._at(self.panels.edges, end) for end in (0, -1)))
+        panel = self._panel_of(self.panels.edges, logit)
+        start, half = self._at(self.panels.edges, panel), self._at(self.panels.half_widths, panel)
+        logs = np.log(self._at(self.density, panel))
+        log_density = _horner(_TO_POWERS @ logs.T, (logit - start) / half - 1)
+        log_density = np.minimum(log_density, logs.max(axis=1) + 3)  # Beside the floor, it rings.
+        log_density -= special.log_expit(logit) + special.log_expit(-logit)
+        return np.exp(np.minimum(log_density, 690)) / self.total
+
+    def quantile(self, p: Array | float) -> Array:
+        """Newton's method on the integral of one panel's polynomial, until that confirms it."""
+        if np.ndim(p) == 0 and not 0 < p < 1:
+            return np.full(len(self.chosen), float(p))
+        total = self.total
+        panel = self._panel_of(self.below, p * total)
+        half, start = self._at(self.panels.half_widths, panel), self._at(self.below, panel)
+        values = self._at(self.density, panel).T * half
+        slope, integral, wanted = _TO_POWERS @ values, _TO_INTEGRAL @ values, p * total - start
+        low, high = np.full(len(panel), -1.0), np.ones(len(panel))
+        with np.errstate(all="ignore"):
+            place = np.clip(np.nan_to_num(2 * wanted / (_WEIGHTS @ values) - 1), -1, 1)
+            for _ in range(60):
+                miss = _horner(integral, place) - wanted
+                is_done = np.abs(miss) <= 1e-12 * total
+                if is_done.all():
+                    break
+                low, high = np.where(miss < 0, place, low), np.where(miss < 0, high, place)
+                step = place - miss / _horner(slope, place)
+                step = np.where((step > low) & (step < high), step, (low + high) / 2)
+                place = np.where(is_done, place, step)
+        inside = special.expit(self._at(self.panels.edges, panel) + half * (place + 1))
+        return np.where(p <= 0, 0.0, np.where(p >= 1, 1.0, inside))
+
+    @cached_property
+    def _has_one_peak(self) -> Array:
+        """In the DC, leaving out the far tails."""
+        height = self.density.reshape(len(self.density), -1) * np.exp(-self.panels.logs.sum(axis=1))
+        shares = self.below / self.below[:, -1:]
+        matters = np.repeat((shares[:, 1:] > 1e-10) & (shares[:, :-1] < 1 - 1e-10), len(NODES), 1)
+        rises = np.diff(height) > 0
+        is_valley = ~rises[:, :-1] & rises[:, 1:] & matters[:, 1:-1]
+        return ~is_valley.any(axis=1)[self.chosen]
+
+    def shortest_interval(self, level: float) -> tuple[Array, Array]:
+        return shortest_interval(self, level, self._has_one_peak)
+
+
+def _per_panel(density: Array, weights: Array) -> Array:
+    return (density.reshape(-1, len(NODES)) @ weights).reshape(density.shape[:2])
+
+
+def _horner(powers: Array, x: Array) -> Array:
+    value = powers[-1].copy()
+    for coefficient in powers[-2::-1]:
+        value *= x
+        value += coefficient
+    return value
