@@ -59,7 +59,7 @@ def open_file(
     else:
         read = partial(_read_text, origin=origin, options=options)
         is_plain = may_hurry and options.encoding is None
-        table = read_plain_csv(content, read, options.columns) if is_plain else None
+        table = read_plain_csv(content, read, options) if is_plain else None
         tables = {"": read(content) if table is None else table}
     return tables
 

@@ -20,11 +20,14 @@ LAYOUTS = [
     "source mjd_start mjd_stop rate class z",
     "source time state exposure",
     "name n_obs n_on z",
+    "n_obs dc name",
+    "source mjd flux unc livetime",
 ]
 ODD_CELLS = [
     *("", " ", "nan", "NA", "-", "inf", "99", "-999", "0", "<5", ">5", "5%", "1D2", "1_0", "1e400"),
     *("−1", "1,5", '"1,5"', '"2"', '"a', 'a"b', "#", "!x", "True", "UL", " 7 ", "007", "'=1", "é"),
     *("\ufeff1", "\x00", "a\rb", '"a\nb"', "Total", "0.1234567890123456789", "5 # x", "\t3"),
+    *("1.480", "S1", "source ", "_"),
 ]
 ODD_LINES = ["", ",,,", "# remark", "#{row}", "{header}", "{row},", "{row},1", "a", "---", "\x1a"]
 
@@ -44,6 +47,8 @@ def clean_table(layout, seed):
         "mjd_stop": time + rng.uniform(0.05, 0.3, N_ROWS),
         "exposure": rng.integers(1, 4, N_ROWS) * 100,
         "n_obs": 50 + row,
+        "dc": rng.random(N_ROWS).round(3),
+        **dict.fromkeys(("unc", "livetime"), "1.50"),
         **dict.fromkeys(("mjd", "time", "mjd_start"), time),
         **dict.fromkeys(("flux", "rate"), flux),
         **dict.fromkeys(("error", "airmass"), rng.uniform(0.5, 2, N_ROWS)),

@@ -6,6 +6,7 @@ could come out differently under it, this gives up, and the careful reader takes
 
 import codecs
 import io
+import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cache
@@ -16,18 +17,21 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import listen
+from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable, factorize
-from astroduty.io.tables.columns import holds_counts, recognise
+from astroduty.io.tables.columns import holds_counts, holds_observations, recognise
+from astroduty.io.tables.flux_names import flux_columns
 from astroduty.io.tables.times.bins import varies
 
 HEAD_BYTES = 2**17  # More than any format's signature needs.
 
 _MEASURES = ("time", "time_start", "time_stop", "flux", "error", "error_high", "ts", "exposure")
+_COUNTS = ("n_obs", "n_on", "n_eff", "dc")
 _MOST_BANDS = 20
 
 
 def read_plain_csv(
-    content: bytes, read_carefully: Callable[[bytes], RawTable], named: Mapping[str, str]
+    content: bytes, read_carefully: Callable[[bytes], RawTable], options: ReadOptions
 ) -> RawTable | None:
     """The table that `read_carefully` would give, but with measurements as numbers; or None."""
     head = _read_head(content, read_carefully)
@@ -38,15 +42,15 @@ def read_plain_csv(
     n_rows = _count_rows(content, start, head)
     if n_rows is None:
         return None
-    roles = recognise(head.headers, named)
-    numeric = set() if holds_counts(roles) else _numeric_columns(head, roles)
+    roles = recognise(head.headers, options.columns)
+    numeric = _numeric_columns(head, roles)
     columns = _parse(content, start, head, numeric, range(len(head.headers)))
     if len(columns) != len(head.headers) or len(columns[0]) != n_rows:
         return None
     last = columns[len(columns) - 1]
     if b'"' in content and (pd.isna(last) | (last == "" if last.dtype == object else False)).any():
         return None  # A delimiter in quotes may have made up for a row that is cut short.
-    if constant := sorted(_may_be_constant(columns, numeric, roles)):
+    if constant := sorted(_may_be_constant(columns, numeric - _spent(head, roles, options), roles)):
         # Such a column may pass through to the results, as it was written.
         columns |= _parse(content, start, head, set(), constant)
     if not _begins_rows_of_data(columns[0], head.headers[0]):
@@ -86,8 +90,13 @@ def _numeric_columns(head: RawTable, roles: Mapping[str, int]) -> set[int]:
     """Measurements, and other columns with too many values to be flags."""
     measures = {roles[role] for role in _MEASURES if role in roles}
     labels = {at for role, at in roles.items() if role not in (*_MEASURES, "limit", "duration")}
+    candidates = set(range(len(head.headers))) - labels
+    if holds_counts(roles):
+        candidates = measures = {
+            roles[r] for r in _COUNTS if r in roles and holds_observations(roles)
+        }
     numeric = set()
-    for column in set(range(len(head.headers))) - labels:
+    for column in candidates:
         try:
             values = np.where(head.columns[column] == "", "nan", head.columns[column]).astype(float)
         except ValueError:
@@ -95,6 +104,15 @@ def _numeric_columns(head: RawTable, roles: Mapping[str, int]) -> set[int]:
         if column in measures or len(np.unique(values)) > 10:
             numeric.add(column)
     return numeric
+
+
+def _spent(head: RawTable, roles: Mapping[str, int], options: ReadOptions) -> set[int]:
+    """The columns that are sure to be used up, and so cannot pass through."""
+    if holds_counts(roles):
+        return set(roles.values())
+    if options.extra_columns or len(flux_columns(head.headers)) > 1:
+        return set()
+    return {roles[role] for role in ("flux", "error", "ts", "exposure") if role in roles}
 
 
 def _parse(
@@ -151,5 +169,7 @@ def _begins_rows_of_data(cells: Array, header: str) -> bool:
     """Whether no row can be blank, a comment, a ruler or the header again."""
     if cells.dtype != object:
         return not np.isnan(cells).any()
-    texts = (text.strip() for text in factorize(cells)[1])
-    return all(text != header and text.lstrip("+-[('")[:1].isalnum() for text in texts)
+    few = len(set(cells[:1000])) < 500
+    text = "\n".join(["", *(factorize(cells)[1] if few else cells), ""])
+    is_odd = re.search(r"\n(?![ +\-\[(']*[^\W_]|\Z)", text)
+    return not is_odd and not re.search(rf"\n *{re.escape(header)}\s*\n", text)

@@ -89,8 +89,12 @@ def read_names(table: RawTable, column: int) -> Array:
 
 
 def _warn_of_lookalikes(table: RawTable, names: Array) -> None:
+    letters = "".join(names.tolist())
+    is_one_case = letters.isascii() and letters in (letters.upper(), letters.lower())
+    if is_one_case and not re.search(r"\s", letters):  # That spares a long table the search.
+        return
     spellings: dict[str, str] = {}
-    for name in pd.unique(names):
+    for name in names.tolist():
         if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
             warn(
                 f"{table.origin}: '{other}' and '{name}' differ only in case or spaces, but count "

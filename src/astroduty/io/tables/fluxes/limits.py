@@ -51,18 +51,12 @@ def worded_marks(table: RawTable, column: int) -> Array:
 
 def numbers_between_words(table: RawTable, column: int) -> Array:
     """The numbers of a column in which a word such as UL may stand for one."""
-    if not _has_words(table, column):
+    try:
         return table.numbers(column)
-    columns = list(table.columns)
-    columns[column] = np.where(np.abs(worded_marks(table, column)) == 1, "", columns[column])
-    return replace(table, columns=columns).numbers(column)
-
-
-def _has_words(table: RawTable, column: int) -> bool:
-    if table.columns[column].dtype != object:
-        return False
-    cells = table.numbers_if_any(column)
-    return cells is None or bool(np.any((cells.is_limit | cells.is_lower) & np.isnan(cells.values)))
+    except InputError:
+        columns = list(table.columns)
+        columns[column] = np.where(np.abs(worded_marks(table, column)) == 1, "", columns[column])
+        return replace(table, columns=columns).numbers(column)
 
 
 def holds_flags(table: RawTable, column: int) -> bool:
@@ -88,7 +82,7 @@ def flagged_limits(table: RawTable, roles: Mapping[str, int], cells: Numbers | N
         limits.add(marks, f"the flags in '{table.headers[roles['is_lower_limit']]}'")
     for column, header in enumerate(table.headers):
         is_remark = squeeze(header) in _REMARK_COLUMNS and column not in roles.values()
-        if is_remark or (column == roles.get("error") and _has_words(table, column)):
+        if is_remark or (column == roles.get("error") and table.columns[column].dtype == object):
             marks = worded_marks(table, column)
             if np.any(np.abs(marks) == 1):
                 limits.add(marks, f"the remarks in '{header}'")
