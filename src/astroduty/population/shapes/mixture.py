@@ -25,7 +25,8 @@ _WAVES = 14
 _STRETCH = 1.7  # Tiles are evenly spaced in the normal CDF of (normal score / _STRETCH).
 _EXTRA_LOG_WEIGHT, _EXTRA_SPREAD = -6.0, 2.0  # The stiffest model all but rules them out.
 _FREE_SPREAD = 1.5  # Of the two slowest waves, which shift and widen the Beta, and of no others.
-BENDS = (0.1, 0.25, 0.5, 1.0, 2.0, 4.0, 8.0)
+# Freer models predict under 1 % better, and the walls of their valleys slow the sampler threefold.
+BENDS = (0.1, 0.25, 0.5, 1.0, 2.0)
 DECAYS = (0.0, 1.0, 2.0)
 
 
