@@ -33,6 +33,7 @@ from astroduty.population.shapes.model import ClassModel
 from astroduty.population.shrinkage import Nodes, Rule, quadrature_rule, sampled_rule
 from astroduty.source.class_prior import FittedPrior
 from astroduty.source.distributions.mixture import Mixture
+from astroduty.source.noise.warning import warn_of_blurred_spread
 from astroduty.source.provenance import Provenance
 
 PAPER_THRESHOLD = 50
@@ -53,6 +54,8 @@ def fit_counts(observed: Observed, settings: Settings, label: str | None = None)
         found = _by_sampling(model, evidence, settings, rng)
     for failure in found.checks.failures:
         warn(f"Check failed: {failure}", serious=True)
+    if observed.denoising and settings.shape == "beta":
+        warn_of_blurred_spread(observed.denoising, float(found.mixture.mean()[0]))
 
     nodes, groups = found.rule
     facts: dict[str, Any] = found.facts | {"intrinsic": True if observed.denoising else None}

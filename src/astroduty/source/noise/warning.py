@@ -9,6 +9,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import some, warn
 from astroduty.observations.curves import States
+from astroduty.observations.observed import Denoising
 from astroduty.observations.rules import Rule
 from astroduty.source.noise.free_form import likeliest_histogram
 from astroduty.source.noise.points import Points
@@ -17,7 +18,9 @@ _BY_CHANCE = 0.025
 _NOTABLE_SHARE = 0.15  # Of the rarer state.
 _MOSTLY_DOUBT = 0.2  # Of all the points.
 _LONG = 1000  # Points, from which a curve is given a histogram of its own.
-_REMEDY = "--intrinsic (intrinsic=True) on estimate or fit corrects this."
+_HIDES_SPREAD = 0.3  # The blur from which one Beta is plainly too narrow.
+_NEARLY_STEADY = 0.02
+_REMEDY = "--intrinsic (intrinsic=True) on estimate, fit or scan corrects this."
 
 
 def warn_of_noise(states: States) -> None:
@@ -27,6 +30,15 @@ def warn_of_noise(states: States) -> None:
         if str(label).startswith(("sigma:", "ts:")):
             with suppress(InputError):  # A table of states may carry any label.
                 _warn_of_false_alarms(states, Rule.parse(label), states.sources["rule"] == label)
+
+
+def warn_of_blurred_spread(denoising: Denoising, class_mean: float) -> None:
+    """Noise hides a class's pile of steady members, and a Beta then narrows to fit the rest."""
+    if denoising.blur > _HIDES_SPREAD and _NEARLY_STEADY < class_mean < 1 - _NEARLY_STEADY:
+        warn(
+            "Under this much noise, one Beta gives the class's mean but can understate its spread: "
+            "do not quote a, b or the concentration. --shape mixture measures the spread."
+        )
 
 
 def false_alarm_rate(rule: Rule) -> float:
