@@ -13,6 +13,7 @@ from pathlib import Path
 import binaries
 import numpy as np
 import pandas as pd
+import shaped
 
 import astroduty as ad
 from astroduty.api.reading import read_raw
@@ -36,22 +37,33 @@ NOT_CLASSES = ("unassociated", "unk")
 
 
 def refit(folder: Path, method: str = "nuts") -> Iterator[tuple[str, ad.ClassPrior]]:
-    for prefix, (file, history, detection, credit) in CATALOGUES.items():
-        checksum = hashlib.sha256((folder / file).read_bytes()).hexdigest()
+    for prefix, (file, history, detection, _) in CATALOGUES.items():
         for state, rule in (("detected", detection), ("flaring", FLARING)):
             sizes = ad.count(folder / file, rule=rule, history=history)["class"].value_counts()
             for name in sizes.index[(sizes >= FEWEST_SOURCES) & ~sizes.index.isin(NOT_CLASSES)]:
                 reading = {"rule": rule, "history": history, "source_class": name}
                 fit = ad.fit_class(folder / file, method=method, seed=SEED, **reading)
-                checks = fit.predictive_checks(SEED)
-                fit.prior.provenance.update(
-                    file=file,
-                    sha256=checksum,
-                    credit=f"Fermi-LAT Collaboration ({credit})",
-                    beta_describes_class=checks.passed,
-                    predictive_p_values=checks.statistics["p_value"].dropna().to_dict(),
-                )
-                yield f"{prefix}-{name}-{state}", fit.prior
+                yield f"{prefix}-{name}-{state}", described(fit, folder, prefix)
+
+
+def refit_shaped(folder: Path) -> Iterator[tuple[str, ad.ClassPrior]]:
+    file, history, rule, _ = CATALOGUES[shaped.CATALOGUE]
+    for name, fit in shaped.refit(folder / file, SEED, rule=rule, history=history):
+        yield name, described(fit, folder, shaped.CATALOGUE)
+
+
+def described(fit: ad.ClassFit, folder: Path, catalogue: str) -> ad.ClassPrior:
+    """The fit's prior, with its source and its predictive checks in the provenance."""
+    file, *_, credit = CATALOGUES[catalogue]
+    checks = fit.predictive_checks(SEED)
+    fit.prior.provenance.update(
+        file=file,
+        sha256=hashlib.sha256((folder / file).read_bytes()).hexdigest(),
+        credit=f"Fermi-LAT Collaboration ({credit})",
+        beta_describes_class=checks.passed,
+        predictive_p_values=checks.statistics["p_value"].dropna().to_dict(),
+    )
+    return fit.prior
 
 
 def blazar_states(folder: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -95,6 +107,7 @@ def main() -> None:
         for name, table in zip(names, tables, strict=True):
             ad.write_table(table, DATA / name)
         save(refit(folder))
+        save(refit_shaped(folder))
 
 
 def save(priors: Iterator[tuple[str, ad.ClassPrior]]) -> None:

@@ -128,10 +128,9 @@ def test_plan_and_priors(cli):
         "plan", "--prior", "3fgl-fsrq-detected", "--width", "20%", "--cadence", 30, "--correlated"
     )
     assert "twice as often" in run.out and "Fermi-LAT, rule detected, bins of 30.4 d" in run.err
-    assert (
-        "3fgl-bll-flaring" in cli("priors").out
-        and len(cli("priors", "--json").json["priors"]) == 38
-    )
+    listed = cli("priors").out
+    assert listed.index("4fgl-bimonthly-fsrq-mixture") < listed.index("3fgl-bll-flaring")
+    assert sum(not row["recommended"] for row in cli("priors", "--json").json["priors"]) == 38
 
 
 def test_demo(cli, tmp_path):

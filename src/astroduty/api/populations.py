@@ -275,7 +275,11 @@ def calibrate(
 
 
 def list_priors() -> pd.DataFrame:
-    """The bundled class priors, with the instrument, rule and bin length that each applies to."""
+    """The bundled class priors, with the instrument, rule and bin length that each applies to.
+
+    The ``recommended`` ones come first. The others are the paper's model: one Beta, fitted to
+    counts that include any noise.
+    """
     described = ("catalogue", "class", "instrument", "rule", "bin_days", "n_sources")
     rows = []
     for name, path in bundled_priors().items():
@@ -287,9 +291,11 @@ def list_priors() -> pd.DataFrame:
             | {"a": prior.a, "b": prior.b, "checks_passed": facts["checks"]["passed"]}
             | {key: facts[key] for key in ("beta_describes_class", "concentration_is_lower_limit")}
             | {"intrinsic": bool(facts.get("intrinsic")), "noise_share": facts.get("noise_share")}
-            | {"selection": facts.get("selection")}
+            | {"selection": facts.get("selection"), "shape": facts.get("shape") or "beta"}
+            | {"covariates": ", ".join(facts.get("covariates") or ()) or None}
+            | {"recommended": any(map(facts.get, ("shape", "covariates", "intrinsic")))}
         )
-    return pd.DataFrame(rows)
+    return pd.DataFrame(sorted(rows, key=lambda row: not row["recommended"]))
 
 
 def _class_prior(given: Any) -> FittedPrior:

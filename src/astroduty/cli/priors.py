@@ -1,5 +1,7 @@
 """astroduty priors."""
 
+from typing import Any
+
 import pandas as pd
 
 from astroduty.api.populations import list_priors
@@ -15,24 +17,38 @@ def priors(json: options.Json = False) -> None:
     if json:
         output.print_json({"priors": output.records(table)}, heard)
         return
-    cells = {
-        "Name": table["name"],
-        "Instrument": table["instrument"],
-        "Rule": table["rule"],
-        "Bin (d)": table["bin_days"],
-        "Sources": table["n_sources"],
-        "Close to": list(map(beta_text, table["a"], table["b"])),
-        "Beta fits": table["beta_describes_class"].map({True: "yes", False: "roughly"}),
-        "Noise": list(map(_noise, table["intrinsic"], table["noise_share"], table["rule"])),
+    first, rest = table[table["recommended"]], table[~table["recommended"]]
+    _show("Recommended", first, {"Model": list(map(_model, first.itertuples()))})
+    about_one_beta = {
+        "Close to": list(map(beta_text, rest["a"], rest["b"])),
+        "Beta fits": rest["beta_describes_class"].map({True: "yes", False: "roughly"}),
+        "Noise": list(map(_noise, rest["noise_share"], rest["rule"])),
     }
-    output.show(pd.DataFrame(cells).map(lambda cell: "–" if pd.isna(cell) else cell))
+    _show("\nThe paper's model: one Beta, fitted to the counts", rest, about_one_beta)
     output.say("A prior applies only to counts made with the same instrument, rule and bin length.")
     output.say("Noise is the share of the counted flares that it made; see --intrinsic.")
     for row in table.dropna(subset="selection").itertuples():
         output.say(f"{row.name}: {row.selection}.")
 
 
-def _noise(intrinsic: bool, share: float, rule: str) -> str:
+def _show(title: str, table: pd.DataFrame, more: dict[str, Any]) -> None:
+    cells = {
+        "Name": table["name"],
+        "Instrument": table["instrument"],
+        "Rule": table["rule"],
+        "Bin (d)": table["bin_days"],
+        "Sources": table["n_sources"],
+    }
+    output.say(title)
+    output.show(pd.DataFrame(cells | more).map(lambda cell: "–" if pd.isna(cell) else cell))
+
+
+def _model(row: Any) -> str:
+    model = row.shape if pd.isna(row.covariates) else f"trend in {row.covariates}"
+    return f"{model}, noise removed" if row.intrinsic else str(model)
+
+
+def _noise(share: float, rule: str) -> str:
     if pd.isna(share):
-        return "removed" if intrinsic else "1-sigma rule" if rule == "detected" else ""
+        return "1-sigma rule" if rule == "detected" else ""
     return f"{100 * share:.0f} %" + (", mostly noise" if share > MOSTLY_NOISE else "")

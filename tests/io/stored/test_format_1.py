@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import refit
+import shaped
 from simulated import typical_class
 
 import astroduty as ad
@@ -64,7 +65,7 @@ def test_a_saved_fit_loads_again(tmp_path, method):
 @pytest.mark.parametrize(
     ("change", "cause"),
     [
-        ({"format_version": 2}, "newer astroduty"),
+        ({"format_version": 99}, "newer astroduty"),
         ({"format_version": "1"}, "damaged"),
         ({"format": "other"}, "not an astroduty prior"),
         ({"a": -1}, "does not match"),
@@ -91,7 +92,7 @@ def test_cut_or_newer_files_are_refused(write, tmp_path):
     with pytest.raises(ad.InputError, match="damaged"):
         ad.load_fit(write((FORMAT_1 / "posterior.nc").read_bytes()[:5000], "cut.nc"))
     with h5py.File(shutil.copy(FORMAT_1 / "posterior.nc", tmp_path), "a") as file:
-        file["astroduty"].attrs["format_version"] = 2
+        file["astroduty"].attrs["format_version"] = 99
     with pytest.raises(ad.InputError, match="newer astroduty"):
         ad.load_fit(tmp_path)
 
@@ -106,7 +107,7 @@ def test_a_failed_write_leaves_the_old_file(write):
 
 def test_bundled_priors_match_a_refit(shared):
     refitted = dict(refit.refit(shared / "data" / "fermi_catalogs", method="exact"))
-    assert {*refitted, *binaries.PRIORS} == set(ad.list_priors()["name"])
+    assert {*refitted, *binaries.PRIORS, *shaped.PRIORS} == set(ad.list_priors()["name"])
     for name, prior in refitted.items():
         shipped = ad.load_prior(name)
         intervals = [
@@ -117,3 +118,13 @@ def test_bundled_priors_match_a_refit(shared):
         for key in ("catalogue", "rule", "bin_days", "n_sources", "sha256"):
             assert shipped.provenance[key] == prior.provenance[key]
         assert shipped.provenance["checks"]["passed"] and shipped.provenance["method"] == "nuts"
+
+
+def test_the_shaped_priors_match_their_classes(shared):
+    file, history, rule, _ = refit.CATALOGUES[shaped.CATALOGUE]
+    counts = ad.count(shared / "data" / "fermi_catalogs" / file, rule=rule, history=history)
+    for name, (source_class, _) in shaped.PRIORS.items():
+        prior, own = ad.load_prior(name), counts[counts["class"] == source_class]
+        assert prior.provenance["n_sources"] == len(own) and prior.provenance["checks"]["passed"]
+        assert prior.provenance["elpd_over_one_beta"] > 10
+        assert prior.a / (prior.a + prior.b) == pytest.approx(own["n_on"].mean() / 48, abs=0.01)
