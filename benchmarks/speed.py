@@ -1,23 +1,27 @@
 """Time each of our paths beside what a user would otherwise use, in one run (Linux or macOS).
 
-python benchmarks/speed.py
+python benchmarks/speed.py                    every row
+python benchmarks/speed.py --cpu prior hdi    chosen rows, by CPU time
 """
 
+import argparse
 import json
 import os
 import platform
-import statistics
 import subprocess
 import sys
 import tempfile
-import time
+from collections.abc import Callable
 from functools import cache
 from importlib.metadata import version
 from pathlib import Path
+from typing import Any, NamedTuple
 
+import numpy as np
 from common import print_table, reference_data
+from workloads import clocks
 
-ASTRODUTY = str(Path(sys.executable).with_name("astroduty"))
+ASTRODUTY = [sys.executable, "-m", "astroduty"]
 READ_COLUMNS = """
 import sys, numpy
 from astropy.io import fits
@@ -26,6 +30,8 @@ with fits.open(sys.argv[1]) as hdus:
         numpy.array(hdus[1].data[name])
     numpy.array(hdus["Hist_Start"].data)
 """
+COMPILED = tempfile.TemporaryDirectory()  # Empty at first, so that a model's first call compiles.
+MILLION = 10**6
 
 
 def environment(**extra: str) -> dict[str, str]:
@@ -34,114 +40,193 @@ def environment(**extra: str) -> dict[str, str]:
 
 
 @cache
-def measure(name: str, size: int) -> dict[str, float]:
+def measure(name: str, size: int) -> dict[str, Any]:
     command = [sys.executable, str(Path(__file__).with_name("workloads.py")), name, str(size)]
-    with tempfile.TemporaryDirectory() as empty_cache:
-        cold = environment(PYTENSOR_FLAGS=f"base_compiledir={empty_cache}")
-        done = subprocess.run(command, env=cold, stdout=subprocess.PIPE, text=True, check=True)
+    flags = environment(PYTENSOR_FLAGS=f"base_compiledir={COMPILED.name}/{name}")
+    done = subprocess.run(command, env=flags, stdout=subprocess.PIPE, text=True, check=True)
     return json.loads(done.stdout.splitlines()[-1])
 
 
-def process_seconds(*commands: list[str]) -> list[float]:
-    """Median wall times; the commands take turns, so that they share any drift."""
+# Each of these gives our figure and the other's. A time is a pair: wall and CPU seconds.
 
-    def once(command: list[str]) -> float:
-        start = time.perf_counter()
+
+def later(ours: str, theirs: str, size: int = 5000, their_size: int | None = None) -> Any:
+    return measure(ours, size)["later"], measure(theirs, their_size or size)["later"]
+
+
+def per_effective_sample() -> Any:
+    runs = measure("nuts", 5000), measure("baseline", 5000)
+    return [1000 * np.array(run["later"]) / run["ess"] for run in runs]
+
+
+def processes(*commands: list[str]) -> Any:
+    """The commands take turns, so that they share any drift."""
+
+    def once(command: list[str]) -> np.ndarray:
+        start = clocks()
         subprocess.run(command, env=environment(), capture_output=True, check=True)
-        return time.perf_counter() - start
+        return clocks() - start
 
-    rounds = [[once(command) for command in commands] for _ in range(12)]
-    return [statistics.median(times) for times in zip(*rounds[1:], strict=True)]
+    return np.median([[once(command) for command in commands] for _ in range(8)][1:], axis=0)
 
 
-def targets() -> list[dict[str, object]]:
-    def row(
-        work: str, ours: float, theirs: float, needed: float, also: bool = True
-    ) -> dict[str, object]:
-        met = "met" if theirs / ours >= needed and also else "MISSED"
-        if needed < 1:
-            ratio, target = f"{ours / theirs:.2f} × as long", f"at most {1 / needed:g}"
-        else:
-            ratio, target = f"{theirs / ours:,.1f} × faster", f"{needed:g}"
-        return {
-            "Work": work,
-            "Ours (s)": ours,
-            "Other (s)": theirs,
-            "Ratio": ratio,
-            "Target": f"{target}: {met}",
-        }
-
-    def later(name: str, size: int) -> float:
-        return measure(name, size)["later"]
-
-    base, nuts, million = measure("baseline", 5000), measure("nuts", 5000), measure("exact", 10**6)
-    catalogue = str(reference_data() / "fermi_catalogs" / "gll_psc_v16.fit")
-    start_up = process_seconds(
-        [ASTRODUTY, "estimate", "--n-obs", "77", "--dc", "0.672"],
+def start_up() -> Any:
+    return processes(
+        [*ASTRODUTY, "estimate", "--n-obs", "77", "--dc", "0.672"],
         [sys.executable, "-c", "import pandas, scipy.special"],
     )
-    counting = process_seconds(
-        [ASTRODUTY, "count", catalogue, "--rule", "detected"],
-        [sys.executable, "-c", READ_COLUMNS, catalogue],
+
+
+def catalogue() -> Any:
+    path = str(reference_data() / "fermi_catalogs" / "gll_psc_v16.fit")
+    return processes(
+        [*ASTRODUTY, "count", path, "--rule", "detected"],
+        [sys.executable, "-c", READ_COLUMNS, path],
     )
-    per_sample = [1000 * run["later"] / run["ess"] for run in (nuts, base)]
-    rows = [
-        row("`nuts`, 5,000 sources", nuts["later"], base["later"], 10),
-        row("The same, per 1,000 effective samples", *per_sample, 30),
-        row("`exact`, 5,000 sources", later("exact", 5000), base["later"], 300),
-        row(
-            "`exact`, 1,000,000 sources, in under 1 GB",
-            million["later"],
-            base["later"],
-            30,
-            million["megabytes"] < 953,
-        ),
-        row(
-            "`exact`, 100,000 fractional counts", later("exact_fractional", 10**5), base["later"], 5
-        ),
-    ]
-    for kind, name in (("whole", "intervals"), ("fractional", "intervals_fractional")):
-        times = later(name, 10**6), later(f"{name}_scipy", 10**6)
-        rows.append(row(f"Intervals of 1,000,000 {kind} counts, against `beta.ppf`", *times, 1))
-    return [
-        *rows,
-        row(
-            "`estimate`, whole process, against importing pandas and `scipy.special`",
-            *start_up,
-            1 / 1.5,
-        ),
-        row("`count` on 3FGL, whole process, against astropy", *counting, 1 / 3),
-    ]
 
 
-def calls(*runs: tuple[str, int]) -> list[dict[str, object]]:
-    rows = []
-    for name, size in runs:
-        run = measure(name, size)
-        times = {"First call (s)": run["first"], "Later calls (s)": run["later"]}
-        ess = f"{run['ess']:.0f}" if "ess" in run else ""
-        rows.append(
-            {
-                "Work": name,
-                "Size": f"{size:,}",
-                **times,
-                "Peak MiB": round(run["megabytes"]),
-                "ESS": ess,
-            }
-        )
-    return rows
+def csv_memory() -> Any:
+    run = measure("count", MILLION)
+    return run["mebibytes"] - run["mebibytes_before"], run["file_mebibytes"]
+
+
+class Row(NamedTuple):
+    work: str
+    figures: Callable[[], Any]
+    faster: float | None = None  # The target, if there is one: at least this many times faster,
+    at_most: float | None = None  # or at most this many times as much.
+    unit: str = "s"
+
+
+ROWS = {
+    "nuts": Row("`nuts`, 5,000 sources", lambda: later("nuts", "baseline"), 20),
+    "ess": Row("The same, per 1,000 effective samples", per_effective_sample, 30),
+    "exact": Row("`exact`, 5,000 sources", lambda: later("exact", "baseline"), 500),
+    "million": Row(
+        "`exact`, 1,000,000 sources", lambda: later("exact", "baseline", MILLION, 5000), 45
+    ),
+    "million-memory": Row(
+        "Its peak memory, against 1 GB",
+        lambda: (measure("exact", MILLION)["mebibytes"], 1e9 / 2**20),
+        at_most=1,
+        unit="MiB",
+    ),
+    "fractional": Row(
+        "`exact`, 100,000 fractional counts",
+        lambda: later("exact_fractional", "baseline", 10**5, 5000),
+        5,
+    ),
+    "beta-binomial": Row(
+        "`nuts`, against `pm.BetaBinomial`", lambda: later("nuts", "beta_binomial")
+    ),
+    "no-scatter": Row(
+        "`exact`, 5,000 sources with no scatter, against an ordinary class",
+        lambda: later("exact_no_scatter", "exact"),
+        at_most=4,
+    ),
+    "prior": Row(
+        "5,000 new sources under a class prior, against a flat one",
+        lambda: later("new_class", "new_flat"),
+        at_most=12,
+    ),
+    "hdi": Row(
+        "The same with `hdi`, against equal tails", lambda: later("new_hdi", "new_class"), at_most=5
+    ),
+    "robust": Row(
+        "Under a `robust` class prior, against a flat one", lambda: later("new_robust", "new_flat")
+    ),
+    "mixture": Row(
+        "Under a mixture prior, against a flat one", lambda: later("new_mixture", "new_flat")
+    ),
+    "mixture-hdi": Row(
+        "The same with `hdi`, against equal tails", lambda: later("new_mixture_hdi", "new_mixture")
+    ),
+    "whole": Row(
+        "Intervals of 1,000,000 whole counts, against `beta.ppf`",
+        lambda: later("intervals", "intervals_scipy", MILLION),
+        10,
+    ),
+    "not-whole": Row(
+        "Intervals of 200,000 fractional counts, against `beta.ppf`",
+        lambda: later("intervals_fractional", "intervals_fractional_scipy", 200_000),
+        1,
+    ),
+    "bootstrap": Row(
+        "One source's intervals, against a bootstrap of 10,000",
+        lambda: later("conjugate", "bootstrap", 181),
+    ),
+    "csv": Row(
+        "`count` on a CSV of 1,000,000 rows, against `pandas.read_csv`",
+        lambda: later("count", "read_csv", MILLION),
+        at_most=6,
+    ),
+    "csv-memory": Row(
+        "Its memory beyond the imports, against the file's size", csv_memory, at_most=6, unit="MiB"
+    ),
+    "start-up": Row(
+        "`estimate`, whole process, against importing pandas and `scipy.special`",
+        start_up,
+        at_most=1.5,
+    ),
+    "catalogue": Row("`count` on 3FGL, whole process, against astropy", catalogue, at_most=3),
+}
+GROWTH = [
+    *(("exact", size) for size in (5000, 50, MILLION)),
+    *(("nuts", size) for size in (5000, MILLION)),
+    *((name, MILLION) for name in ("curve", "curve_correlated")),
+]
+
+
+def compared(name: str, clock: int) -> dict[str, object]:
+    row = ROWS[name]
+    ours, theirs = (figure[clock] if row.unit == "s" else figure for figure in row.figures())
+    ratio, target = ours / theirs, ""
+    if row.faster:
+        target = f"{row.faster:g} × faster: {'met' if 1 / ratio >= row.faster else 'MISSED'}"
+    elif row.at_most:
+        target = f"at most {row.at_most:g} ×: {'met' if ratio <= row.at_most else 'MISSED'}"
+    is_faster = ratio < 1 and not row.at_most
+    print(f"{name} done", file=sys.stderr)
+    return {
+        "Row": name,
+        "Work": row.work,
+        "Ours": f"{ours:.3g} {row.unit}",
+        "Other": f"{theirs:.3g} {row.unit}",
+        "Ratio": f"{1 / ratio:,.1f} × faster" if is_faster else f"{ratio:.2f} ×",
+        "Target": target,
+    }
+
+
+def calls(name: str, size: int, clock: int) -> dict[str, object]:
+    run = measure(name, size)
+    return {
+        "Work": name,
+        "Size": f"{size:,}",
+        "First call (s)": run["first"][clock],
+        "Later calls (s)": run["later"][clock],
+        "Peak MiB": round(run["mebibytes"]),
+    }
 
 
 def main() -> None:
+    known = [*ROWS, "growth"]
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
+    parser.add_argument("rows", nargs="*", help=f"any of {', '.join(known)}; by default, all")
+    parser.add_argument("--cpu", action="store_true", help="CPU time, for a busy machine")
+    arguments = parser.parse_args()
+    chosen, clock = arguments.rows or known, int(arguments.cpu)
+    if unknown := set(chosen) - set(known):
+        parser.error(f"there is no row {', '.join(sorted(unknown))}")
+    if "catalogue" in chosen:
+        reference_data()  # Stops at once if it is missing.
+
     packages = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "astropy")
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
     print(", ".join(f"{name} {version(name)}" for name in packages))
-    print_table("Targets", targets(), "{:.3g}")
-    fits = [(name, 5000) for name in ("baseline", "beta_binomial", "nuts", "exact")]
-    print_table("Calls", calls(*fits, ("conjugate", 181), ("bootstrap", 181)), "{:.3g}")
-    sources = [(name, size) for name in ("exact", "nuts") for size in (50, 5000, 10**5, 10**6)]
-    points = [(name, 10**power) for name in ("curve", "curve_correlated") for power in (3, 4, 5, 6)]
-    print_table("Growth", calls(*sources, *points), "{:.3g}")
+    if rows := [compared(name, clock) for name in chosen if name in ROWS]:
+        print_table(f"{'CPU' if clock else 'Wall'} time", rows)
+    if "growth" in chosen:
+        print_table("Growth", [calls(*run, clock) for run in GROWTH], "{:.3g}")
 
 
 if __name__ == "__main__":

@@ -9,21 +9,24 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable
-from functools import partial
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from common import silence
-from simulated import markov_states, states_table, typical_class
+from simulated import markov_states, typical_class
 
 LEVELS = np.array([0.6827, 0.9545, 0.9973])
 Work = Callable[[], Any]
+FOLDER = tempfile.TemporaryDirectory()
 
 
 def textbook(size: int, seed: int, *, marginal: bool = False) -> Work:
     """What a user would write, with our hyperprior."""
     counts = typical_class(size, seed)
+    draws = 1000 if seed else 10  # The first call only compiles.
 
     def work() -> Any:
         import pymc as pm
@@ -38,13 +41,17 @@ def textbook(size: int, seed: int, *, marginal: bool = False) -> Work:
             else:
                 pm.Binomial("n_on", n_obs, pm.Beta("dc", a, b, shape=size), observed=n_on)
             options = {"progressbar": False, "compute_convergence_checks": False}
-            return pm.sample(1000, chains=4, cores=2, random_seed=seed, **options)
+            return pm.sample(draws, tune=draws, chains=4, cores=2, random_seed=seed, **options)
 
     return work
 
 
-def fit(size: int, seed: int, *, method: str, fractional: bool = False) -> Work:
+def fit(
+    size: int, seed: int, *, method: str, fractional: bool = False, scatter: bool = True
+) -> Work:
     counts = typical_class(size, seed, fractional=fractional)
+    if not scatter:
+        counts["n_on"] = np.random.default_rng(seed).binomial(counts["n_obs"], 0.2)
 
     def work() -> Any:
         import astroduty as ad
@@ -76,6 +83,20 @@ def intervals(size: int, seed: int, *, ours: bool, fractional: bool = False) -> 
     return with_astroduty if ours else with_scipy
 
 
+def new_sources(
+    size: int, seed: int, *, prior: str, kind: str = "equal-tailed", robust: bool = False
+) -> Work:
+    """Their whole table. The prior "class" is fitted to 500 other sources like them."""
+    import astroduty as ad
+
+    counts, given = typical_class(size, seed), prior
+    if prior == "class":
+        given = ad.fit_class(typical_class(500, 100 + seed), method="exact").prior
+    elif prior != "flat":
+        given = ad.load_prior(prior)
+    return lambda: ad.estimate(counts, prior=given, robust=robust).summary(kind=kind)
+
+
 def one_source(size: int, seed: int, *, resample: bool) -> Work:
     """The three intervals of one source with unequal exposures: the paper's own comparison."""
     import astroduty as ad
@@ -96,20 +117,32 @@ def one_source(size: int, seed: int, *, resample: bool) -> Work:
     return bootstrap if resample else conjugate
 
 
-def light_curve(size: int, seed: int, *, correlated: bool) -> Work:
-    """From a CSV file to the posterior."""
+@cache
+def curve_file(size: int) -> Path:
+    """Written in pieces, so that making it does not set the process's peak memory."""
+    path, rng = Path(FOLDER.name) / f"{size}.csv", np.random.default_rng(0)
+    for start in range(0, size, 20_000):
+        rows = np.arange(start, min(start + 20_000, size))
+        on = markov_states(np.array([0.3]), len(rows), 0.85, rng)[0]
+        flux, error = 5 * on + rng.normal(0, 0.5, len(rows)), rng.uniform(0.9, 1.1, len(rows))
+        piece = pd.DataFrame({"time": 55000 + rows / 100, "flux": flux, "error": error})
+        piece.round(5).to_csv(path, mode="a", header=not start, index=False)
+    return path
+
+
+def light_curve(size: int, seed: int, *, job: str) -> Work:
+    """From a CSV file to a table, its counts, or its posterior."""
     import astroduty as ad
 
-    rng = np.random.default_rng(seed)
-    table = states_table(markov_states(np.array([0.3]), size, 0.85, rng), cadence=0.01)
-    table["flux"] = (5 * table.pop("state") + rng.normal(0, 0.5, size)).round(4)
-    folder = tempfile.TemporaryDirectory()
-    table.assign(error=1).to_csv(Path(folder.name) / "curve.csv", index=False)
+    def work(path: Path) -> Any:
+        if job == "read_csv":
+            return pd.read_csv(path)
+        if job == "count":
+            return ad.count(path, rule="sigma:3")
+        return ad.estimate(path, rule="sigma:3", correlated=job == "correlated").summary()
 
-    def work() -> None:
-        ad.estimate(folder.name, rule="sigma:3", correlated=correlated).summary()
-
-    return work
+    work(curve_file(100))  # Loads what is imported late.
+    return partial(work, curve_file(size))
 
 
 WORKLOADS: dict[str, Callable[[int, int], Work]] = {
@@ -118,35 +151,59 @@ WORKLOADS: dict[str, Callable[[int, int], Work]] = {
     "nuts": partial(fit, method="nuts"),
     "exact": partial(fit, method="exact"),
     "exact_fractional": partial(fit, method="exact", fractional=True),
+    "exact_no_scatter": partial(fit, method="exact", scatter=False),
+    "new_flat": partial(new_sources, prior="flat"),
+    "new_class": partial(new_sources, prior="class"),
+    "new_hdi": partial(new_sources, prior="class", kind="hdi"),
+    "new_robust": partial(new_sources, prior="class", robust=True),
+    "new_mixture": partial(new_sources, prior="bat-lmxb-30mcrab"),
+    "new_mixture_hdi": partial(new_sources, prior="bat-lmxb-30mcrab", kind="hdi"),
     "intervals": partial(intervals, ours=True),
     "intervals_scipy": partial(intervals, ours=False),
     "intervals_fractional": partial(intervals, ours=True, fractional=True),
     "intervals_fractional_scipy": partial(intervals, ours=False, fractional=True),
     "conjugate": partial(one_source, resample=False),
     "bootstrap": partial(one_source, resample=True),
-    "curve": partial(light_curve, correlated=False),
-    "curve_correlated": partial(light_curve, correlated=True),
+    "read_csv": partial(light_curve, job="read_csv"),
+    "count": partial(light_curve, job="count"),
+    "curve": partial(light_curve, job="estimate"),
+    "curve_correlated": partial(light_curve, job="correlated"),
 }
+
+
+def clocks() -> np.ndarray:
+    """Wall time, and the CPU time of this process and of its finished children."""
+    children = resource.getrusage(resource.RUSAGE_CHILDREN)
+    return np.array(
+        [time.perf_counter(), time.process_time() + children.ru_utime + children.ru_stime]
+    )
+
+
+def peak_mebibytes() -> float:
+    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return peak / (2**20 if sys.platform == "darwin" else 2**10)
 
 
 def main() -> None:
     silence()
     name, size = sys.argv[1], int(sys.argv[2])
-    seconds: list[float] = []
-    # Every call has new data. Quick work is repeated, to steady its median.
-    while len(seconds) < 2 or (len(seconds) < 8 and sum(seconds[1:]) < 5):
-        work = idata = None
+    seconds: list[np.ndarray] = []
+    result: dict[str, Any] = {}
+    # Every fit has new data. Quick work is repeated, to steady its median.
+    while len(seconds) < 2 or (len(seconds) < 8 and sum(wall for wall, _ in seconds[1:]) < 3):
+        work = found = None
         work = WORKLOADS[name](size, len(seconds))
-        start = time.perf_counter()
-        idata = work()
-        seconds.append(time.perf_counter() - start)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
-    result = {"first": seconds[0], "later": float(np.median(seconds[1:]))}
-    result["megabytes"] = peak / (2**20 if sys.platform == "darwin" else 2**10)
-    if idata is not None:
+        result.setdefault("mebibytes_before", peak_mebibytes())
+        start = clocks()
+        found = work()
+        seconds.append(clocks() - start)
+    result |= {"first": seconds[0].tolist(), "later": np.median(seconds[1:], axis=0).tolist()}
+    result["mebibytes"] = peak_mebibytes()
+    result["file_mebibytes"] = sum(p.stat().st_size for p in Path(FOLDER.name).iterdir()) / 2**20
+    if hasattr(found, "posterior"):
         import arviz as az
 
-        ess = az.ess(idata, var_names=["mean", "concentration"])
+        ess = az.ess(found, var_names=["mean", "concentration"])
         result["ess"] = min(float(ess["mean"]), float(ess["concentration"]))
     print(json.dumps(result))
 
