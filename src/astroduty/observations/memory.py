@@ -123,14 +123,14 @@ def _doubted_share(states: States, seen: Correlation, span: float) -> float:
     n_short = int(np.searchsorted(seen.timescales, _SHORT * span))
     short = Correlation(seen.timescales[:n_short], seen.weights[:n_short])
     points = _points(states)
-    worth = seen.effective_size(*points)
-    p_value = drift_p_value(states, len(states.time) / short.effective_size(*points).sum())
+    worth = short.effective_size(*points)  # The test for drift judges all that is slower.
+    p_value = drift_p_value(states, len(states.time) / worth.sum())
     by_episodes = np.interp(_chance_to_differ(states) @ worth, _EPISODES, (0, 1))
     by_steadiness = np.interp(np.log(max(p_value, 1e-300)), np.log(_DRIFT_P_VALUES), (0, 1))
     doubt = 1 - by_episodes * by_steadiness
     if doubt == 1:
         return ASSUMED_SHARE
-    ratio = worth.mean() / MOST_ASSUMED_WORTH  # Of the slow variance to the rest.
+    ratio = seen.effective_size(*points).mean() / MOST_ASSUMED_WORTH  # Slow variance to the rest.
     return float(ASSUMED_SHARE * np.expm1(doubt * np.log1p(ratio)) / ratio)
 
 
