@@ -4,28 +4,19 @@ A ``source`` is given by position or by name. Importing this module imports matp
 """
 
 from collections.abc import Callable, Sequence
-from typing import Any, Unpack
+from functools import wraps
+from typing import Any, ParamSpec, Unpack
 
 import pandas as pd
 from matplotlib.axes import Axes
+from matplotlib.text import Text
 
 from astroduty.api.reading import Reading, one_curve, read_raw
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.names import NameIndex
 from astroduty.observations.counts import Counts
-from astroduty.report import curve_plots, source_plots
-from astroduty.report.check_plots import hyperparameters, predictive_check, ranks, trace
-from astroduty.report.class_plots import (
-    autocorrelation,
-    class_distribution,
-    forest,
-    shrinkage,
-    trend,
-)
-from astroduty.report.curve_plots import scan
-from astroduty.report.noise_plots import intrinsic
-from astroduty.report.source_plots import bootstrap, posterior, sample_size
+from astroduty.report import check_plots, class_plots, curve_plots, noise_plots, source_plots
 from astroduty.source.bootstrap import position_of
 
 __all__ = [
@@ -47,7 +38,40 @@ __all__ = [
     "trend",
 ]
 
+_Arguments = ParamSpec("_Arguments")
 
+
+def _without_latex(plot: Callable[_Arguments, Axes]) -> Callable[_Arguments, Axes]:
+    """The figures follow the user's style, but LaTeX would cut a label at its % sign."""
+
+    @wraps(plot)
+    def draw(*arguments: _Arguments.args, **options: _Arguments.kwargs) -> Axes:
+        ax = plot(*arguments, **options)
+        for text in ax.findobj(Text):
+            text.set_usetex(False)
+        return ax
+
+    draw.__module__ = __name__  # Where pickle must find it.
+    return draw
+
+
+autocorrelation = _without_latex(class_plots.autocorrelation)
+bootstrap = _without_latex(source_plots.bootstrap)
+class_distribution = _without_latex(class_plots.class_distribution)
+forest = _without_latex(class_plots.forest)
+hyperparameters = _without_latex(check_plots.hyperparameters)
+intrinsic = _without_latex(noise_plots.intrinsic)
+posterior = _without_latex(source_plots.posterior)
+predictive_check = _without_latex(check_plots.predictive_check)
+ranks = _without_latex(check_plots.ranks)
+sample_size = _without_latex(source_plots.sample_size)
+scan = _without_latex(curve_plots.scan)
+shrinkage = _without_latex(class_plots.shrinkage)
+trace = _without_latex(check_plots.trace)
+trend = _without_latex(class_plots.trend)
+
+
+@_without_latex
 def light_curve(
     data: Any,
     source: int | str = 0,

@@ -5,6 +5,7 @@ from types import SimpleNamespace
 
 import pytest
 
+import astroduty as ad
 from astroduty import AstrodutyWarning
 from astroduty.cli import output
 from astroduty.common.messages import in_order, listen, notice, warn
@@ -53,3 +54,16 @@ def test_a_notebook_shows_only_the_text(monkeypatch, shell, is_plain):
     ours = warnings.formatwarning("mind", AstrodutyWarning, "cell.py", 1)
     assert (ours == "Warning: mind\n") == is_plain
     assert warnings.formatwarning("other", UserWarning, "cell.py", 1).startswith("cell.py:1")
+
+
+def test_a_real_fit_puts_first_what_changes_its_conclusion():
+    def fit():
+        fluxes = ad.load_example("3fgl-fluxes")
+        return ad.fit_class(fluxes, source_class="fsrq", rule="mean", method="exact")
+
+    with pytest.warns(AstrodutyWarning) as caught:
+        result = contextvars.Context().run(fit)
+    texts = [str(item.message) for item in caught]
+    assert texts == list(result.warnings) and len(set(texts)) == len(texts) > 2
+    assert "--intrinsic" in texts[0] and "--correlated" in texts[1]
+    assert max(map(len, texts)) <= 200 and {item.filename for item in caught} == {__file__}

@@ -6,12 +6,14 @@ import pandas as pd
 
 from astroduty.api.reading import Reading, read
 from astroduty.common.errors import InputError
+from astroduty.common.messages import in_order
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.observations.dependence import Correlated, assess
 from astroduty.source.noise.warning import warn_of_noise
 
 
+@in_order()
 def count(data: Any, *, correlated: Correlated = False, **reading: Unpack[Reading]) -> pd.DataFrame:
     """Count the observations in which each source is on.
 
@@ -40,6 +42,7 @@ def count(data: Any, *, correlated: Correlated = False, **reading: Unpack[Readin
     return counts_table(read(data, reading), correlated)
 
 
+@in_order()
 def read_states(data: Any, **reading: Unpack[Reading]) -> pd.DataFrame:
     """Like :func:`count`, but return each observation: ``source, time, state, exposure``.
 

@@ -10,7 +10,7 @@ import pandas as pd
 from astroduty.api.reading import Reading, read_raw
 from astroduty.common.arguments import LEVELS, Array, as_levels, finite
 from astroduty.common.errors import InputError
-from astroduty.common.messages import notice, plural, some, warn
+from astroduty.common.messages import in_order, notice, plural, some, warn
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves, States
 from astroduty.observations.episodes import Episodes, Timeline, episode_table
@@ -22,6 +22,7 @@ _STRAY_SHARE = 0.4
 _HOLLOW_SHARE = 0.25
 
 
+@in_order()
 def episodes(
     data: Any,
     *,

@@ -14,7 +14,7 @@ from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, probability, whole
 from astroduty.common.errors import InputError
 from astroduty.common.faces import inner
-from astroduty.common.messages import some, warn
+from astroduty.common.messages import in_order, some, warn
 from astroduty.observations.dependence import Correlated, warn_if_unresolved
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.planning import Plan, campaign_of, compare_cadences, solve_goals
@@ -23,6 +23,7 @@ from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS
 _FAR = 3  # Lengths of the data.
 
 
+@in_order()
 def plan(
     data: Any = None,
     *,
@@ -105,7 +106,10 @@ def plan(
         )
     known = class_prior.correlation if class_prior else None
     if cadence and not correlated and known and known.has_memory:
-        warn("This class is correlated in time, so this plan is too short. Add --correlated.")
+        warn(
+            "This class is correlated in time, so this plan is too short. Add --correlated.",
+            serious=True,
+        )
     elif not correlated and counts.corrected:
         warn(
             "This plan takes the observations to be far enough apart to be independent. For a "

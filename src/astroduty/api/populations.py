@@ -16,7 +16,7 @@ from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.faces import inner
-from astroduty.common.messages import Listener, listen, warn
+from astroduty.common.messages import Listener, in_order, listen, warn
 from astroduty.io.stored.priors import bundled_priors, load_prior
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
@@ -38,6 +38,7 @@ from astroduty.source.class_prior import (
 from astroduty.source.priors.covariates import column_of
 
 
+@in_order()
 def fit_class(
     data: Any,
     *,
@@ -113,6 +114,7 @@ def fit_class(
     return _with_messages(fit, heard)
 
 
+@in_order()
 def fit_classes(
     data: Any,
     by: str = "class",
@@ -164,6 +166,7 @@ def fit_classes(
     return ClassFits(fits, skipped)
 
 
+@in_order()
 def classify(
     data: Any = None,
     *,

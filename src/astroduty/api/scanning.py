@@ -13,7 +13,7 @@ from astroduty.api.reading import Loaded, Reading, read_raw
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, as_levels
 from astroduty.common.errors import InputError
-from astroduty.common.messages import listen, notice, plural, some, warn
+from astroduty.common.messages import in_order, listen, notice, plural, some, warn
 from astroduty.observations.counts import Counts
 from astroduty.observations.dependence import Correlated
 from astroduty.observations.rules import Rule
@@ -22,6 +22,7 @@ from astroduty.observations.thresholds import usual_thresholds
 _KINDS = ("flux", "mean", "sigma", "ts")
 
 
+@in_order()
 def scan(
     data: Any,
     *,

@@ -19,6 +19,7 @@ from astroduty.api.priors import (
 from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import LEVELS, positive, resolve_seed, whole
 from astroduty.common.faces import inner
+from astroduty.common.messages import in_order
 from astroduty.observations.dependence import Correlated
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import for_state_of
@@ -27,6 +28,7 @@ from astroduty.source.posterior import Posterior
 from astroduty.source.priors.default import needs_weak_prior
 
 
+@in_order()
 def estimate(
     data: Any = None,
     *,
@@ -116,6 +118,7 @@ def estimate(
     )
 
 
+@in_order()
 def bootstrap(
     data: Any = None,
     *,

@@ -112,7 +112,7 @@ def _write(result: Bootstrap, folder: Path) -> None:
     from matplotlib.figure import Figure
 
     from astroduty.report import source_plots
-    from astroduty.report.style import save_figure
+    from astroduty.report.style import save_figure, standard_style
 
     for file, table in _TABLES.items():
         write_table(getattr(result, table), folder / file)
@@ -121,7 +121,9 @@ def _write(result: Bootstrap, folder: Path) -> None:
         notice(f"The figures show the first {_MOST_PANELS} sources; the tables have them all.")
     for page, start in enumerate(range(0, min(len(observed), _MOST_PANELS), _PANELS_PER_PAGE), 1):
         for plot in (source_plots.bootstrap, source_plots.sample_size):
-            figure = Figure(layout="constrained")
-            source_plots.fill_grid(figure, plot, result, observed[start : start + _PANELS_PER_PAGE])
-            save_figure(figure, folder / f"{plot.__name__}{f'_{page}' if page > 1 else ''}.png")
+            panels = observed[start : start + _PANELS_PER_PAGE]
+            with standard_style():
+                figure = Figure(layout="constrained")
+                source_plots.fill_grid(figure, plot, result, panels)
+                save_figure(figure, folder / f"{plot.__name__}{f'_{page}' if page > 1 else ''}.png")
     notice(f"Wrote the tables and figures to {folder}")

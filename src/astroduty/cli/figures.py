@@ -5,7 +5,6 @@ from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-import matplotlib
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
@@ -19,7 +18,7 @@ from astroduty.common.messages import listen, notice
 from astroduty.observations.counts import Counts
 from astroduty.population.result import ClassFit
 from astroduty.report import class_plots, curve_plots, noise_plots, source_plots
-from astroduty.report.style import literal, save_figure
+from astroduty.report.style import literal, save_figure, standard_style
 from astroduty.source.posterior import Posterior
 
 _MOST_CURVES = 6
@@ -31,8 +30,8 @@ _WIDTH, _ROW_HEIGHT = 12.0, 3.0
 
 @contextmanager
 def _figure(path: Path, rows: float = 1, width: float = _WIDTH) -> Iterator[Figure]:
-    # The data's messages were given when they were read. LaTeX would interpret the names.
-    with listen(capture=True), matplotlib.rc_context({"text.usetex": False}):
+    # The data's messages were given when they were read.
+    with listen(capture=True), standard_style():
         figure = Figure(figsize=(width, rows * _ROW_HEIGHT + 0.3), layout="constrained")
         yield figure
         save_figure(figure, path)

@@ -19,6 +19,8 @@ from typing import Any
 from astroduty.common.errors import AstrodutyWarning
 from astroduty.common.text import printable
 
+_ROOM_FOR_NAMES = 45
+
 
 @dataclass
 class Listener:
@@ -69,7 +71,7 @@ def warn(text: str, *, serious: bool = False) -> None:
         if text in listener.warnings:
             return
         listener.warnings.insert(listener.n_serious if serious else len(listener.warnings), text)
-        listener.n_serious += serious
+        listener.n_serious += bool(serious)
         if listener.capture or listener.holds_warnings:
             return
         text = listener.prefix + text
@@ -122,6 +124,9 @@ def _depth_of_caller() -> int:
 def some(names: Iterable[object], most: int = 3) -> str:
     """A short list for a message: 'a, b, c and 4 more'."""
     listed = list(names)
+    if len(listed) > most == 3:  # A sample, in which long names would crowd out the message.
+        while most > 1 and sum(len(str(name)) for name in listed[:most]) > _ROOM_FOR_NAMES:
+            most -= 1
     shown = ", ".join(str(name) for name in listed[:most])
     return shown + (f" and {len(listed) - most:,} more" if len(listed) > most else "")
 

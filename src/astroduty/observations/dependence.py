@@ -27,7 +27,7 @@ from astroduty.observations.weights import kish_size
 
 Correlated = bool | Literal["own"]
 
-_NOTABLE_FACTOR = 1.1
+_NOTABLE_FACTOR, _SERIOUS_FACTOR = 1.1, 1.5
 
 
 def assess(
@@ -132,7 +132,10 @@ def _assess_counts(
     has_n_eff = "n_eff" in counts.table
     if not correlated:
         if has_n_eff:
-            warn("n_eff is given but not used: add --correlated (correlated=True) to use it.")
+            warn(
+                "n_eff is given but not used: add --correlated (correlated=True) to use it.",
+                serious=True,
+            )
         stale = {"dc_of": free_name("dc_of", set(counts.table))}
         table = counts.table.rename(columns=stale) if "dc_of" in counts.table else counts.table
         return Observed(replace(counts, table=table), Timing(cadence=cadence))
@@ -176,7 +179,8 @@ def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array
             warn(
                 f"{cause} for {some(names[matters])}: the intervals are too narrow by {typical} "
                 f"of {np.median(factor[matters]):.1f}. --correlated "
-                "(correlated=True) corrects this."
+                "(correlated=True) corrects this.",
+                serious=np.median(factor[matters]) >= _SERIOUS_FACTOR,
             )
 
 

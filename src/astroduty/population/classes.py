@@ -81,10 +81,17 @@ def compare_classes(
     if len({inner(fit).counts.state for fit in fits.values()}) > 1:
         raise InputError("Some of these fits are of the on state and some of the off state.")
     if len({inner(fit).observed.uncertain is None for fit in fits.values()}) > 1:
-        warn("Some of these fits are intrinsic and some are as counted, so they differ by noise.")
+        warn(
+            "Some of these fits are intrinsic and some are as counted. Fit them alike.",
+            serious=True,
+        )
     rules = {inner(fit).prior.provenance.rule for fit in fits.values()} - {None, "given"}
     if len(rules) > 1:
-        warn(f"These classes were counted by different rules ({some(sorted(map(str, rules)))}).")
+        warn(
+            f"These classes were counted by different rules ({some(sorted(map(str, rules)))}). "
+            "Count them by the same one.",
+            serious=True,
+        )
     rng = generator(seed)
     moments = {name: _moments(inner(fit).draws.pick(_PAIRS, rng)) for name, fit in fits.items()}
     tables = []

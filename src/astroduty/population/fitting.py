@@ -214,8 +214,7 @@ def _warn_if_no_scatter(likelihood: ClassLikelihood, surface: Surface) -> bool:
         return False
     least = np.exp(surface(np.array(-1.645), np.array(0.0))[1])
     warn(
-        "The data show no scatter beyond binomial, so the concentration is only a lower limit "
-        f"(a + b > {least:.3g} at 95%). Its median and upper bounds, and those of a and b, "
-        "come from the hyperprior."
+        "The data show no scatter beyond binomial, so the concentration is only a lower limit. "
+        f"Quote a + b > {float(f'{least:.3g}'):,g} (95 %), and no median of it, a or b."
     )
     return True

@@ -5,7 +5,6 @@ from pathlib import Path
 from typing import Any
 
 import jinja2
-import matplotlib
 import pandas as pd
 from matplotlib.figure import Figure
 
@@ -16,7 +15,7 @@ from astroduty.common.text import beta_text
 from astroduty.population.checks.predictive import PredictiveChecks
 from astroduty.population.result import ClassFit
 from astroduty.report import check_plots, class_plots, methods, noise_plots, wording
-from astroduty.report.style import FIGURE_SIZE, data_uri
+from astroduty.report.style import FIGURE_SIZE, data_uri, standard_style
 from astroduty.report.tables import for_people
 
 _MOST_ROWS = 5000
@@ -27,8 +26,7 @@ _SMALL_FIGURE = (3.7, 2.7)
 def render_report(
     fit: ClassFit, sources: pd.DataFrame, checks: PredictiveChecks | None = None
 ) -> str:
-    # Users' matplotlibrc might turn on LaTeX, which would interpret the sources' names.
-    with listen(capture=True) as heard, matplotlib.rc_context({"text.usetex": False}):
+    with listen(capture=True) as heard, standard_style():
         made = inner(fit).prior.provenance
         seed = made.seed
         checks = checks or fit.predictive_checks(seed)

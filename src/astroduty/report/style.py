@@ -2,15 +2,16 @@
 
 import base64
 import io
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
+import matplotlib.style
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from astroduty.common.files import replacing
+from astroduty.common.libraries import silenced
 from astroduty.common.text import printable
 from astroduty.observations.counts import Counts
 
@@ -57,20 +58,23 @@ def legend(ax: Axes, headroom: float = 0.0, columns: int = 1) -> None:
 
 
 @contextmanager
-def _any_script() -> Iterator[None]:
+def standard_style() -> Iterator[None]:
+    """Draw and save our own figure files inside this, so that they are the same for every user.
+
+    matplotlib's settings are global, so threads take turns.
+    """
     # A name in a script that the font lacks shows as boxes; the tables still hold it.
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing|Matplotlib currently does not support")
+    missing = "Glyph .* missing|Matplotlib currently does not support"
+    with silenced(UserWarning, message=missing), matplotlib.style.context("default"):
         yield
 
 
 def save_figure(figure: Figure, path: Path) -> None:
-    with replacing(path) as draft, _any_script():
+    with replacing(path) as draft:
         figure.savefig(draft, dpi=150)
 
 
 def data_uri(figure: Figure) -> str:
     stream = io.BytesIO()
-    with _any_script():
-        figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
+    figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
     return "data:image/png;base64," + base64.b64encode(stream.getvalue()).decode()

@@ -2,6 +2,7 @@
 
 import json
 from dataclasses import asdict, dataclass, field, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -181,7 +182,8 @@ def for_state_of(prior: FittedPrior, counts: Counts) -> FittedPrior:
     else:
         warn(
             "The prior is of the time spent off, so it is mirrored to match these counts of the on "
-            "state. If they are counts of the off state, add --inactive."
+            "state. If they are counts of the off state, add --inactive.",
+            serious=True,
         )
     mixture, trend = prior.mixture.mirrored(), prior.trend and prior.trend.mirrored()
     return replace(
@@ -198,7 +200,10 @@ def check_applicable(prior: FittedPrior, counts: Counts) -> None:
     if selection := prior.provenance.other.get("selection"):
         notice(f"The class's selection: {selection}.")
     if prior.provenance.checks.get("passed") is False:
-        warn("This prior comes from a fit that failed its checks.")
+        warn(
+            "This prior comes from a fit that failed its checks. Fit it again, with more --draws.",
+            serious=True,
+        )
     if prior.provenance.beta_describes_class is False:
         notice(
             f"This prior describes its class only roughly: it fails a predictive check. {TRY_NEXT}"
@@ -209,7 +214,8 @@ def check_applicable(prior: FittedPrior, counts: Counts) -> None:
         if repeats:
             warn(
                 f"{some(repeats)}: already in the fit that made this prior. Unless these are new "
-                "observations, their data count twice; use the fit's own source table instead."
+                "observations, their data count twice; use the fit's own source table instead.",
+                serious=True,
             )
     check_conditions(prior, counts)
 
@@ -246,7 +252,7 @@ def check_noise(prior: FittedPrior, intrinsic: bool) -> None:
         )
     if isinstance(made.noise_share, float) and made.noise_share >= _NOTABLE_NOISE:
         is_mostly = made.noise_share > MOSTLY_NOISE
-        (warn if is_mostly else notice)(
+        (partial(warn, serious=True) if is_mostly else notice)(
             f"This prior is {'mostly' if is_mostly else 'partly'} noise, which made about "
             f"{100 * made.noise_share:.0f} % of its class's flares. For the true flux, use "
             "--intrinsic with the prior whose name ends in -intrinsic."
@@ -267,7 +273,8 @@ def check_conditions(prior: FittedPrior, counts: Counts) -> None:
         if others:
             warn(
                 f"The prior was fitted with the {words} {fitted}, but these counts have "
-                f"{some(others)}. A duty cycle depends on the {words}, so the prior may not apply."
+                f"{some(others)}. A duty cycle depends on the {words}, so use a prior made alike.",
+                serious=True,
             )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.source.distributions.inversion import repaired
+from astroduty.common.inversion import repaired
 
 _STIRLING_FROM = 1e3
 # SciPy's incomplete Beta function gets slow, then wrong, where these limits are exact enough.

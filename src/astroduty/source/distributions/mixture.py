@@ -7,6 +7,7 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
+from astroduty.common.inversion import agrees, repaired
 from astroduty.source.distributions.beta import (
     beta_cdf,
     beta_pdf,
@@ -14,7 +15,6 @@ from astroduty.source.distributions.beta import (
     log_beta,
     log_evidence,
 )
-from astroduty.source.distributions.inversion import agrees, repaired
 from astroduty.source.distributions.peaks import highest_peak, shortest_interval
 
 _LOGIT_LIMIT = 745.0  # Where float64 rounds a fraction to 0.
