@@ -46,10 +46,16 @@ def explain_table(
     roles: Mapping[str, int],
     facts: Mapping[str, str],
     carried: Iterable[int],
+    also_read: Iterable[int] = (),
 ) -> None:
-    """`carried` are the columns that pass through to the results."""
+    """`carried` are the columns that pass through to the results; `facts` tell of `also_read`."""
     taken = {role: _labelled(table, column) for role, column in roles.items()}
-    others = [column for column in range(len(table.headers)) if column not in roles.values()]
+    spent = {name for at in roles.values() for name in table.origins.get(table.headers[at], ())}
+    others = [
+        column
+        for column, header in enumerate(table.headers)
+        if column not in {*roles.values(), *also_read} and header not in spent
+    ]
     kept = set(carried)
     rest = {
         "carried": some((table.headers[column] for column in others if column in kept), 40),
@@ -60,4 +66,5 @@ def explain_table(
 
 def _labelled(table: RawTable, column: int) -> str:
     header, unit = table.headers[column], table.unit(column)
-    return f"{header}, in {unit}" if unit else header
+    made_of = " and ".join(dict.fromkeys(table.origins.get(header, ())))
+    return header + f" (from {made_of})" * bool(made_of) + f", in {unit}" * bool(unit)

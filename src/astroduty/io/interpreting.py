@@ -10,7 +10,13 @@ from astroduty.io.headers import is_unnamed
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables import bands, missions
-from astroduty.io.tables.columns import holds_counts, holds_curves, recognise, usual_fluxes
+from astroduty.io.tables.columns import (
+    holds_counts,
+    holds_curves,
+    holds_observations,
+    recognise,
+    usual_fluxes,
+)
 from astroduty.io.tables.count_tables import read_counts
 from astroduty.io.tables.curve_tables import read_curves
 from astroduty.io.tables.episode_tables import refuse_episode_list
@@ -33,8 +39,9 @@ def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | Ligh
     _check_formulas(table, roles)
     if holds_counts(roles):
         counts = read_counts(table, roles, options)
+        fractions = ("dc", "idc") if holds_observations(roles) else ()
         taken = {
-            role: at for role, at in roles.items() if role in counts.table or role in ("dc", "idc")
+            role: at for role, at in roles.items() if role in counts.table or role in fractions
         }
         explain_table(table, "counts", taken, {}, range(len(table.headers)))
         return counts

@@ -70,6 +70,7 @@ class RawTable:
     from_file: bool = True
     guarded: bool = False  # Whether an apostrophe may protect a cell from a spreadsheet.
     stated: dict[str, int] = field(default_factory=dict)  # Roles that the format itself fixes.
+    origins: dict[str, list[str]] = field(default_factory=dict)  # Of columns that a reader added.
     unsaved: dict[int, int] = field(default_factory=dict)  # Column, and a row with a bare formula.
 
     def __len__(self) -> int:
@@ -80,7 +81,10 @@ class RawTable:
         numbers = np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
         return replace(self, columns=[c[rows] for c in self.columns], row_numbers=numbers[rows])
 
-    def add_column(self, header: str, values: Array, unit: str) -> None:
+    def add_column(
+        self, header: str, values: Array, unit: str, made_of: Sequence[int] = ()
+    ) -> None:
+        self.origins[header] = [self.headers[column] for column in made_of]
         self.units[len(self.headers)] = unit
         self.headers.append(header)
         self.columns.append(values)

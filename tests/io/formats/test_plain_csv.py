@@ -113,6 +113,15 @@ def test_a_clean_table_takes_the_fast_path(write, monkeypatch, layout, quoting):
     assert max(sizes) < len(text) / 2
 
 
+def test_pieces_are_joined_in_order(write):
+    on = np.random.default_rng(0).random(140_000) < 0.3
+    table = pd.DataFrame(
+        {"source": np.where(np.arange(len(on)) < 135_000, "a", "b"), "state": on.astype(int)}
+    )
+    counts = ad.count(write(table.assign(time=table.index / 10).to_csv(index=False)))
+    assert counts["n_on"].tolist() == [on[:135_000].sum(), on[135_000:].sum()]
+
+
 def test_a_quoted_comma_cannot_hide_a_short_row(write):
     text = clean_table(LAYOUTS[0], 1).to_csv(index=False) + '"c,d",1,2,3\nc,1,2\n'
     assert "3 fields where 4" in outcome(write(text), head_bytes(text), rule="flux:1")[0]

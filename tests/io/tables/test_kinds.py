@@ -396,12 +396,14 @@ def test_a_threshold_across_instruments_or_units_is_questioned(write, heard):
     assert heard.warned("different units (Jy, mJy)")
 
 
-def test_a_norm_is_scaled_by_its_reference(tmp_path):
+def test_a_norm_is_scaled_by_its_reference(tmp_path, cli):
     columns = {"time_min": [55000.0, 55001], "time_max": [55001.0, 55002]}
     columns |= {"norm": [[5.0, 1], [1, 5]], "norm_err": np.ones((2, 2))}
     path = save(tmp_path, columns | {"ref_flux": [[1e-11, 1e-13]] * 2})
     assert states(path, "flux:3e-11", band=1) == [1, 0]
     assert states(path, "flux:3e-13", band=2) == states(path, "sigma:3", band=2) == [0, 1]
+    said = cli("count", path, "--rule", "sigma:3", "--band", 1, "--explain").err
+    assert "flux (from norm and ref_flux)" in said and "ignored" not in said
 
 
 @pytest.mark.parametrize("unit", ["[mW/m2]", "[10-7W]", "[-]"])
@@ -477,12 +479,14 @@ def test_explain_lists_each_layout_once(write, cli):
         "name;mjd;flux;Period\na;1;1;1250,5\nb;1;1;0,5\n",
     ],
 )
-def test_a_covariate_is_read_as_any_other_number(write, text):
+@pytest.mark.parametrize("name", ["Period", "Luminosity"])
+def test_a_covariate_is_read_as_any_other_number(write, text, name):
     from astroduty.api.grouping import source_rows
     from astroduty.api.reading import read
 
-    rows = source_rows(read(write(text), {"rule": "flux:0"}, ["period"]))
-    assert rows.filter(regex="(?i)period").squeeze().tolist() == [1250.5, 0.5]
+    path = write(text.replace("Period", name))
+    rows = source_rows(read(path, {"rule": "flux:0"}, [name.lower()]))
+    assert rows.filter(regex=f"(?i){name}").squeeze().tolist() == [1250.5, 0.5]
 
 
 def test_extra_columns_reach_the_sources(write):

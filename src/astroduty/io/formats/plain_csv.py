@@ -122,7 +122,7 @@ def _parse(
     stream = io.BytesIO(content)
     stream.seek(start)
     try:
-        frame = pd.read_csv(
+        pieces = pd.read_csv(
             stream,
             sep=head.delimiter,
             header=None,
@@ -133,11 +133,14 @@ def _parse(
             na_values={at: ["", "nan", "NaN"] for at in numeric},
             skipinitialspace=True,
             skip_blank_lines=False,
+            chunksize=2**17,  # pandas 2 would need three times the memory for the whole.
             **_exact_floats(),
         )
+        with pieces:
+            frames = list(pieces)
     except ValueError:
         return {}
-    return {at: frame[at].to_numpy() for at in frame.columns}
+    return {at: np.concatenate([frame.pop(at) for frame in frames]) for at in frames[0].columns}
 
 
 @cache

@@ -183,7 +183,7 @@ def _describe(table: RawTable, places: dict[str, int], head: str) -> None:
         table.meta["MJDREF"] = MISSION_EPOCH + float(zero[1]) / DAY if zero else 0
     table.units[0] = "mjd" if is_mjd else table.unit(0) or "s"
     if sides:
-        table.add_column("TIMEDEL", width, "d" if is_mjd else table.units[0])
+        table.add_column("TIMEDEL", width, "d" if is_mjd else table.units[0], sides[:2])
     if found := re.search(r"\bname:\s*(.+)", head):
         table.meta["OBJECT"] = found[1].strip()
     has_lower = "Rateneg" in places and np.any(table.numbers(places["Rateneg"]) < 0)

@@ -111,7 +111,7 @@ def name_by_edges(table: RawTable) -> None:
         ranges, codes = np.unique(pairs, axis=0, return_inverse=True)
         if len(ranges) > 1:
             names = np.array([f"{a:.3g}-{b:.3g}" for a, b in ranges], dtype=object)
-            table.add_column("energy band", names[codes.ravel()], table.unit(low))
+            table.add_column("energy band", names[codes.ravel()], table.unit(low), (low, high))
 
 
 def choose_in_rows(

@@ -1,7 +1,7 @@
 """Tables of counts: a row per source."""
 
 import re
-from collections.abc import Callable, Collection, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -52,7 +52,7 @@ def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions)
     columns = {"source": names, **columns}
     positions = {roles[role] for role in ("source", *used) if role in roles}
     columns |= other_columns(table, roles, positions, {*columns, "n_eff"})
-    columns |= wanted_numbers(table, roles, columns, options.extra_columns)
+    columns |= wanted_numbers(table, columns, options.extra_columns)
     return Counts(pd.DataFrame(columns), named="source" in roles)
 
 
@@ -121,15 +121,15 @@ def other_columns(
 
 
 def wanted_numbers(
-    table: RawTable, roles: Mapping[str, int], carried: Collection[str], wanted: Sequence[str]
+    table: RawTable, carried: Mapping[str, Array], wanted: Sequence[str]
 ) -> dict[str, Array]:
-    """The `carried` columns that will be computed with, read as the table's other numbers are."""
+    """The `carried` text that will be computed with, read as the table's other numbers are."""
+    folded = {name.casefold() for name in wanted} - {"source", *DESCRIPTIONS}
     numbers = {}
-    for name in carried:
-        is_wanted = name.casefold() in map(str.casefold, wanted) and not name.isdecimal()
-        at = find_column(table.headers, name) if is_wanted else None
-        if at is not None and at not in roles.values():
-            numbers[name] = table.values(at)
+    for name, values in carried.items():
+        is_wanted = name.casefold() in folded and values.dtype == object and not name.isdecimal()
+        if is_wanted and (column := find_column(table.headers, name)) is not None:
+            numbers[name] = table.values(column)
     return numbers
 
 

@@ -148,7 +148,7 @@ def _describe_sources(
             if at not in (roles.get(role) for role in ("source", *DESCRIPTIONS)):
                 described.pop(table.headers[at], None)
             described[wanted] = firsts.columns[at]
-    return pd.DataFrame(described | wanted_numbers(firsts, roles, described, extra))
+    return pd.DataFrame(described | wanted_numbers(firsts, described, extra))
 
 
 def _check_no_summary_row(
@@ -221,4 +221,4 @@ def _explain(
     }
     kind = f"{mission.instrument} light curves".strip() if curves.state is None else "states"
     carried = [at for at, header in enumerate(table.headers) if header in curves.sources]
-    explain_table(table, kind, taken, facts, [*carried])
+    explain_table(table, kind, taken, facts, carried, fluxes.limits.columns)

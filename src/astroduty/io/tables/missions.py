@@ -120,7 +120,7 @@ def _scale_norms(table: RawTable) -> None:
         assert reference is not None
         if (at := find_column(table.headers, f"norm{suffix}")) is not None:
             values = _floats(table, at).T * _floats(table, reference).T
-            table.add_column(f"flux{suffix}", values.T, table.unit(reference))
+            table.add_column(f"flux{suffix}", values.T, table.unit(reference), (at, reference))
 
 
 def _floats(table: RawTable, column: int) -> Array:

@@ -157,6 +157,7 @@ def add_magnitude_limits(
     for other, header in enumerate(table.headers):
         if keys_of(header)[1] in names and (errors := table.numbers_if_any(other)):
             is_blank |= errors.values > 90
+            limits.columns.add(other)
     marked = (cells.is_lower | (is_blank & (flux < 5 * error))) & np.isfinite(flux)
     marked |= cells.is_lower & (cells.values < 90)
     if not marked.any():
