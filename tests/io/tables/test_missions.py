@@ -75,7 +75,8 @@ def test_catalogue_limits_histories_and_classes(shared, heard):
         ad.count(folder / "gll_psc_v08.fit", rule="detected")["n_on"].tolist()
         == (flags == 0).sum(axis=1).tolist()
     )
-    assert heard.warned("exactly 0")
+    assert heard.warned("exactly 0") and heard.warned("twice their error")
+    assert not heard.warned("1-sigma")
     data = fits.getdata(folder / "gll_psc_v20.fit", 1)
     for history, column in (("yearly", "Sqrt_TS_History"), ("bimonthly", "Sqrt_TS2_History")):
         counts = ad.count(folder / "gll_psc_v20.fit", rule="ts:25", history=history)

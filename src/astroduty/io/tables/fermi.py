@@ -46,11 +46,14 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
     ts = None
     if f"sqrt_ts{suffix}_history" in present:
         ts = signed_square(np.asarray(data[f"Sqrt_TS{suffix}_History"], dtype=float)).ravel()
-    remarks = {
-        "detected": f"{origin} marks a limit only where TS < 1, so 'detected' is a 1-sigma rule, "
-        "which noise alone meets in about 16 % of the bins. A rule such as "
-        f"{'sigma:3' if ts is None else 'ts:9 or ts:25'} is more useful here."
-    }
+    weakness = (
+        "counts fluxes down to twice their error as measured, so 'detected' is a weak rule"
+        if lower is upper
+        else "marks a limit only where TS < 1, so 'detected' is a 1-sigma rule, which noise "
+        "alone meets in about 16 % of the bins"
+    )
+    better = "sigma:3" if ts is None else "ts:9 or ts:25"
+    remarks = {"detected": f"{origin} {weakness}. A rule such as {better} is more useful here."}
 
     def texts(column: str) -> list[str]:
         values = stored[names[column.casefold()]].tolist()
