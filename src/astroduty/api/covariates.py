@@ -23,13 +23,15 @@ def read_with_covariates(
         raise InputError("--drop-missing is about covariates, and no --covariate is given.")
     found = read(data, reading, [column_of(name) for name in names], intrinsic=intrinsic)
     rows = source_rows(found)
-    gaps = np.any([lacking(rows, name) for name in names], axis=0)
+    each = {name: lacking(rows, name) for name in names}
+    gaps = np.any(list(each.values()), axis=0)
     if not (drop_missing and gaps.any()):
         return found
     if gaps.all():
         raise InputError(f"No source has a usable value of each of {some(names)}.")
+    lacked = " or ".join(name for name in names if each[name].any())
     warn(
-        f"Left out {plural(gaps.sum(), 'source')} of {len(rows):,} with no usable {some(names)}: "
+        f"Left out {plural(gaps.sum(), 'source')} of {len(rows):,} with no usable {lacked}: "
         f"{some(rows['source'][gaps])}. The fit describes the others, which may not be typical."
     )
     return take_sources(found, np.flatnonzero(~gaps))

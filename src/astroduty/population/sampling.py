@@ -96,7 +96,8 @@ def sample_and_check(
         by_chain = {name: x.reshape(CHAINS, -1, *x.shape[1:]) for name, x in flat.items()}
         return replace(draws, parameters=by_chain), checks
 
-    run = Run(settings.draws, settings.target_accept, rng, settings.advance)
+    accept = max(settings.target_accept, model.least_target_accept)
+    run = Run(settings.draws, accept, rng, settings.advance)
     draws, checks = attempt(run)
     if checks.passed or (closed_form and grid_failures(closed_form[1])):
         return draws, checks

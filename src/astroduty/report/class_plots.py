@@ -40,7 +40,9 @@ def class_distribution(fit: ClassFit, *, ax: Axes | None = None) -> Axes:
         else 1e-6 * high
     )
     step = tooth * max(1, round(step / tooth))
-    edges = np.unique(np.minimum(np.arange(-tooth / 2, high + step, step), 1 + tooth / 2))
+    edges = np.arange(-tooth / 2, high + step, step)
+    if edges[-1] > 1:  # The last bin ends at 100 %, and is no sliver.
+        edges = np.append(edges[edges < 1 - step / 4], 1 + tooth / 2)
     ax.hist(
         100 * dc, (100 * edges).tolist(), density=True, color=ORANGE, alpha=0.6, label="observed"
     )

@@ -7,7 +7,7 @@ they may bend is chosen by the marginal likelihood, as for a smoothing spline.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -24,6 +24,7 @@ _TILES = 56
 _WAVES = 14
 _STRETCH = 1.7  # Tiles are evenly spaced in the normal CDF of (normal score / _STRETCH).
 _EXTRA_LOG_WEIGHT, _EXTRA_SPREAD = -6.0, 2.0  # The stiffest model all but rules them out.
+_SETTLED_SPREAD = 0.8
 _FREE_SPREAD = 1.5  # Of the two slowest waves, which shift and widen the Beta, and of no others.
 # Freer models predict under 1 % better, and the walls of their valleys slow the sampler threefold.
 BENDS = (0.1, 0.25, 0.5, 1.0, 2.0)
@@ -34,6 +35,7 @@ DECAYS = (0.0, 1.0, 2.0)
 class FlexibleMixture(ClassModel):
     name = "mixture"
     noun = "the mixture"
+    least_target_accept = 0.95  # A weight that the data rule out is a wall.
 
     a: Array
     b: Array
@@ -76,7 +78,14 @@ class FlexibleMixture(ClassModel):
         most_obs = max(float(evidence.total.max()), 10.0)
         models = [cls.around(a, b, most_obs, bend, decay) for decay in DECAYS for bend in BENDS]
         data = models[0].likelihood_data(evidence)
-        return max(models, key=lambda model: _laplace(model, data["fits"], data["repeats"]))
+        scored = [(*_laplace(model, data["fits"], data["repeats"]), model) for model in models]
+        _, peak, best = max(scored, key=lambda entry: entry[0])
+        # A pile and the outermost tiles can stand in for each other, which makes a funnel that
+        # NUTS cannot cross. So each extra's prior is narrowed, about its likeliest weight.
+        log_base, basis = best.log_base.copy(), best.basis.copy()
+        log_base[_TILES:] += _EXTRA_SPREAD * peak[_WAVES:]
+        basis[_TILES:, _WAVES:] = _SETTLED_SPREAD * np.eye(3)
+        return replace(best, log_base=log_base, basis=basis)
 
     @property
     def normals(self) -> dict[str, tuple[int, float]]:
@@ -129,8 +138,8 @@ def _symbolic_weights(log_base: Any, basis: Any, tilt: Any) -> Any:
     return pt.special.softmax(log_base + pt.sum(basis * tilt, axis=1), axis=0)
 
 
-def _laplace(model: FlexibleMixture, fits: Array, repeats: Array) -> float:
-    """The log marginal likelihood of the model, by Laplace's approximation."""
+def _laplace(model: FlexibleMixture, fits: Array, repeats: Array) -> tuple[float, Array]:
+    """The log marginal likelihood of the model, by Laplace's approximation; and the peak."""
     from scipy.optimize import minimize
 
     basis, n_sources = model.basis, repeats.sum()
@@ -151,4 +160,4 @@ def _laplace(model: FlexibleMixture, fits: Array, repeats: Array) -> float:
     # Each source's score stands in for its curvature, which keeps the matrix positive.
     scores = (fits * weight / chance[:, None] - weight) @ basis
     curvature = np.eye(len(best.x)) + scores.T @ (repeats[:, None] * scores)
-    return float(-best.fun - np.linalg.slogdet(curvature)[1] / 2)
+    return float(-best.fun - np.linalg.slogdet(curvature)[1] / 2), best.x

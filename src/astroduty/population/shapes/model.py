@@ -91,6 +91,7 @@ class ClassModel(ABC):
     # The parameters are unbounded. These two, if any, are a logit mean and a log concentration
     # under the hyperprior; the rest are `normals`.
     centre: ClassVar[Sequence[str]] = ()
+    least_target_accept: ClassVar[float] = 0.0
 
     @abstractmethod
     def priors(self, parameters: Parameters) -> DrawnPriors: ...
