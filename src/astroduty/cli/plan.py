@@ -8,7 +8,7 @@ import typer
 from astroduty.api import planning
 from astroduty.api.reading import parse_fraction
 from astroduty.cli import options, output
-from astroduty.common.messages import notice
+from astroduty.common.messages import notice, plural
 
 _LITTLE_GAIN = 0.1
 
@@ -84,8 +84,8 @@ def plan(
         else:
             length = f" over {goal.days:,.6g} days" if cadence else ""
             output.say(
-                f"{start}: {goal.n_more:,} more observations{length}, with a chance of "
-                f"{goal.probability:.1%}."
+                f"{start}: {plural(goal.n_more, 'more observation')}{length}, with a chance "
+                f"of {goal.probability:.1%}."
             )
     output.show_conditions(result.goals)
     output.say(f"The prior is worth {result.prior_worth:,.1f} independent observations.")

@@ -50,7 +50,10 @@ def model_tables(fit: ClassFit, levels: Iterable[float]) -> dict[str, pd.DataFra
             **{"P(> 0)": table["p_positive"].map("{:.3f}".format)}
         )
         shown.insert(0, "", labels)
-        return {"Coefficients, per unit of each covariate": shown}
+        trend = inner(fit.prior).trend
+        bases = [f"{c.name}={c.levels[0]}" for c in (trend.covariates if trend else ()) if c.levels]
+        against = f", or against {', '.join(bases)}" if bases else ""
+        return {f"Coefficients, per unit of each covariate{against}": shown}
     if made.shape:
         table = fit.distribution(levels).iloc[[0, -1]]
         shown = cells(table, lambda share, _: percent(share))

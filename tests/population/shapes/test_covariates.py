@@ -123,3 +123,10 @@ def test_the_quick_rising_factorial():
     value = quick_log_rising(symbol, count)
     found = value.eval({symbol: x}, mode="FAST_COMPILE")
     assert found == pytest.approx(special.gammaln(x + count) - special.gammaln(x), abs=2e-7)
+
+
+def test_simulated_classes_are_covered():
+    x = np.random.default_rng(0).normal(size=40)
+    found = ad.calibrate([12] * 40, simulations=2, covariates={"x": x}, seed=1).coverage
+    assert found.loc["hierarchical", "covers_0.9545"] > 0.88
+    assert found.loc["hierarchical", "rms_error"] < 0.9 * found.loc["flat prior", "rms_error"]
