@@ -1,7 +1,7 @@
 """Time each of our paths beside what a user would otherwise use, in one run (Linux or macOS).
 
-python benchmarks/speed.py                    every row
-python benchmarks/speed.py --cpu prior hdi    chosen rows, by CPU time
+python benchmarks/speed.py              every row
+python benchmarks/speed.py prior hdi    chosen rows
 """
 
 import argparse
@@ -177,33 +177,36 @@ GROWTH = [
 ]
 
 
-def compared(name: str, clock: int) -> dict[str, object]:
+def compared(name: str) -> dict[str, object]:
     row = ROWS[name]
-    ours, theirs = (figure[clock] if row.unit == "s" else figure for figure in row.figures())
-    ratio, target = ours / theirs, ""
+    (ours, our_cpu), (theirs, their_cpu) = (np.broadcast_to(x, 2) for x in row.figures())
+    target = ""
     if row.faster:
-        target = f"{row.faster:g} × faster: {'met' if 1 / ratio >= row.faster else 'MISSED'}"
+        target = f"{row.faster:g} × faster: {'met' if theirs / ours >= row.faster else 'MISSED'}"
     elif row.at_most:
-        target = f"at most {row.at_most:g} ×: {'met' if ratio <= row.at_most else 'MISSED'}"
-    is_faster = ratio < 1 and not row.at_most
+        target = f"at most {row.at_most:g} ×: {'met' if ours / theirs <= row.at_most else 'MISSED'}"
+
+    def text(ratio: float) -> str:
+        return f"{1 / ratio:,.1f} × faster" if ratio < 1 and not row.at_most else f"{ratio:.2f} ×"
+
     print(f"{name} done", file=sys.stderr)
     return {
-        "Row": name,
+        "Row": f"`{name}`",
         "Work": row.work,
-        "Ours": f"{ours:.3g} {row.unit}",
-        "Other": f"{theirs:.3g} {row.unit}",
-        "Ratio": f"{1 / ratio:,.1f} × faster" if is_faster else f"{ratio:.2f} ×",
+        "Ours, other": f"{ours:.3g}, {theirs:.3g} {row.unit}",
+        "Ratio": text(ours / theirs),
+        "By CPU time": text(our_cpu / their_cpu) if row.unit == "s" else "",
         "Target": target,
     }
 
 
-def calls(name: str, size: int, clock: int) -> dict[str, object]:
+def calls(name: str, size: int) -> dict[str, object]:
     run = measure(name, size)
     return {
         "Work": name,
         "Size": f"{size:,}",
-        "First call (s)": run["first"][clock],
-        "Later calls (s)": run["later"][clock],
+        "First call (s)": run["first"][0],
+        "Later calls (s)": run["later"][0],
         "Peak MiB": round(run["mebibytes"]),
     }
 
@@ -212,9 +215,7 @@ def main() -> None:
     known = [*ROWS, "growth"]
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("rows", nargs="*", help=f"any of {', '.join(known)}; by default, all")
-    parser.add_argument("--cpu", action="store_true", help="CPU time, for a busy machine")
-    arguments = parser.parse_args()
-    chosen, clock = arguments.rows or known, int(arguments.cpu)
+    chosen = parser.parse_args().rows or known
     if unknown := set(chosen) - set(known):
         parser.error(f"there is no row {', '.join(sorted(unknown))}")
     if "catalogue" in chosen:
@@ -223,10 +224,10 @@ def main() -> None:
     packages = ("pymc", "pytensor", "arviz", "numpy", "scipy", "pandas", "astropy")
     print(f"Python {platform.python_version()}, {os.cpu_count()} cores, {platform.machine()}")
     print(", ".join(f"{name} {version(name)}" for name in packages))
-    if rows := [compared(name, clock) for name in chosen if name in ROWS]:
-        print_table(f"{'CPU' if clock else 'Wall'} time", rows)
+    if rows := [compared(name) for name in chosen if name in ROWS]:
+        print_table("Targets, by wall time", rows)
     if "growth" in chosen:
-        print_table("Growth", [calls(*run, clock) for run in GROWTH], "{:.3g}")
+        print_table("Growth", [calls(*run) for run in GROWTH], "{:.3g}")
 
 
 if __name__ == "__main__":

@@ -75,12 +75,13 @@ def _filtered(
     with one_at_a_time():
         token = _active.set((scope, *_active.get()))
         warnings.filterwarnings(action, message, scope)
-        filters: Any = warnings.filters
+        filters = warnings.filters
         try:
             yield
         finally:
             _active.reset(token)
-            for held in (filters, warnings.filters):
+            lists: Any = (filters, warnings.filters)
+            for held in lists:
                 for entry in [entry for entry in held if entry[2] is scope]:
                     with suppress(ValueError):
                         held.remove(entry)

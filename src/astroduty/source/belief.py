@@ -155,7 +155,8 @@ class Belief:
             is_left[done := wanted[batch][taken]] = False
             return summary(found, *(value[done] for value in values))
 
-        is_left, places, parts = np.ones(len(examples), bool), [], []
+        is_left, places = np.ones(len(examples), bool), []
+        parts: list[Array] = []
         for way in ways:
             wanted = np.flatnonzero(is_left if way.suits is None else is_left & way.suits[examples])
             if len(wanted) or not parts:

@@ -78,7 +78,7 @@ def _choose(weight: Array, shape: tuple[int, ...], rng: np.random.Generator) -> 
 
 def _at(values: Array, component: Array) -> Array:
     """Each source's and each draw's own component, from axes of any length."""
-    sources, draws = np.indices(component.shape, sparse=True)
+    sources, draws = np.arange(len(component))[:, None], np.arange(component.shape[1])
     return values[sources % values.shape[0], component, draws % values.shape[2]]
 
 
