@@ -7,10 +7,11 @@ import argparse
 import hashlib
 import logging
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import binaries
+import intrinsic
 import numpy as np
 import pandas as pd
 import shaped
@@ -50,6 +51,23 @@ def refit_shaped(folder: Path) -> Iterator[tuple[str, ad.ClassPrior]]:
     file, history, rule, _ = CATALOGUES[shaped.CATALOGUE]
     for name, fit in shaped.refit(folder / file, SEED, rule=rule, history=history):
         yield name, described(fit, folder, shaped.CATALOGUE)
+
+
+def with_intrinsic(
+    priors: Iterable[tuple[str, ad.ClassPrior]], folder: Path
+) -> Iterator[tuple[str, ad.ClassPrior]]:
+    """Give each prior of flaring its share of noise, and follow it with any intrinsic twin."""
+    for name, prior in priors:
+        if prior.provenance["rule"] != FLARING:
+            yield name, prior
+            continue
+        catalogue = name.rsplit("-", 2)[0]
+        file, history, *_ = CATALOGUES[catalogue]
+        fit = intrinsic.refit(folder / file, prior, history, SEED)
+        prior.provenance["noise_share"] = intrinsic.noise_share(fit)
+        yield name, prior
+        if (twin := name.replace("flaring", "intrinsic")) in intrinsic.PRIORS:
+            yield twin, described(fit, folder, catalogue)
 
 
 def described(fit: ad.ClassFit, folder: Path, catalogue: str) -> ad.ClassPrior:
@@ -106,7 +124,7 @@ def main() -> None:
         tables = (*blazar_states(folder), monthly_fluxes(folder))
         for name, table in zip(names, tables, strict=True):
             ad.write_table(table, DATA / name)
-        save(refit(folder))
+        save(with_intrinsic(refit(folder), folder))
         save(refit_shaped(folder))
 
 
