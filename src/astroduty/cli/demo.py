@@ -14,11 +14,13 @@ from astroduty.cli import options, output
 from astroduty.cli.fit import CHECKS_FAILED
 from astroduty.cli.fit_output import class_document, show_class
 from astroduty.common.arguments import LEVELS
-from astroduty.common.messages import notice
+from astroduty.common.messages import listen, notice
 from astroduty.io.stored.examples import load_example
 from astroduty.population.result import ClassFit
 from astroduty.report.tables import for_people
 from astroduty.source.prediction import interval_columns
+
+_DETECTION, _FLARING = "sigma:4", "mean:1.5"
 
 
 def demo(
@@ -31,18 +33,20 @@ def demo(
     """Run the whole workflow on bundled real data."""
     if out:
         options.protect_inputs(None, *(out / name for name in FIT_FILES))
-    curves = load_example("3fgl-detected")
+    curves = load_example("3fgl-fluxes")
     with output.messages() as heard:
         if not json:
             _reproduce_table()
-            output.say("2. A class: in how many months does Fermi-LAT detect a 3FGL quasar? (PyMC)")
-        fit = fit_class(curves, source_class="fsrq", seed=seed, progress=True)
+            output.say("2. A class: how often is a 3FGL quasar seen at 4 sigma in a month? (PyMC)")
+        quasars = curves[curves["class"] == "fsrq"]
+        fit = fit_class(quasars, rule=_DETECTION, seed=seed, progress=True)
         if not json:
             show_class(fit, LEVELS)
             corrected = fit_class(
-                curves, source_class="fsrq", method="exact", correlated=True, seed=seed
+                quasars, rule=_DETECTION, method="exact", correlated=True, seed=seed
             )
             _shrink_new_source(fit, corrected)
+            _remove_noise(curves[curves["class"] == "psr"], seed)
         if out:
             save_fit(fit, out)
             notice(f"Wrote the results to {out}; open report.html in a browser.")
@@ -83,3 +87,14 @@ def _shrink_new_source(fit: ClassFit, corrected: ClassFit) -> None:
     output.say(
         "The first two rows follow the paper. The last allows for one month resembling the next."
     )
+
+
+def _remove_noise(pulsars: pd.DataFrame, seed: int | None) -> None:
+    with listen(capture=True):  # Its warnings are about the spread, and only the mean is shown.
+        fit = fit_class(pulsars, rule=_FLARING, intrinsic=True, method="exact", seed=seed)
+    counted = fit.sources["dc"].mean()
+    median, low, high = 100 * fit.summary(LEVELS[1]).loc["mean"]
+    output.say()
+    output.say(f"4. Noise: {fit.n_sources} pulsars, nearly all of them steady")
+    output.say(f"As counted, they pass 1.5 times their mean in {100 * counted:.1f} % of months.")
+    output.say(f"With --intrinsic it is {median:.1f} % (95 % interval: {low:.1f}–{high:.1f}).")
