@@ -124,6 +124,16 @@ ROWS = {
         lambda: later("exact_no_scatter", "exact"),
         at_most=4,
     ),
+    "intrinsic-class": Row(
+        "`--intrinsic` with `nuts`, 1,500 sources of 48 bins",
+        lambda: later("intrinsic_class", "baseline", 1500, 5000),
+        2,
+    ),
+    "intrinsic-curve": Row(
+        "`--intrinsic`, one curve of 7,000 points",
+        lambda: later("intrinsic_curve", "baseline", 7000, 5000),
+        20,
+    ),
     "prior": Row(
         "5,000 new sources under a class prior, against a flat one",
         lambda: later("new_class", "new_flat"),
@@ -174,6 +184,8 @@ GROWTH = [
     *(("exact", size) for size in (5000, 50, MILLION)),
     *(("nuts", size) for size in (5000, MILLION)),
     *((name, MILLION) for name in ("curve", "curve_correlated")),
+    *(("intrinsic_class", size) for size in (1500, 15_000)),
+    *(("intrinsic_curve", size) for size in (7000, 70_000)),
 ]
 
 

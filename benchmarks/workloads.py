@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from common import silence
-from simulated import markov_states, typical_class
+from simulated import flaring_fluxes, markov_states, typical_class, with_noise
 
 LEVELS = np.array([0.6827, 0.9545, 0.9973])
 Work = Callable[[], Any]
@@ -61,6 +61,30 @@ def fit(
         return result.idata if method == "nuts" else None
 
     return work
+
+
+def noisy_class(size: int, seed: int) -> Work:
+    """Sources of 48 bins, with noise as large as their mean."""
+    rng, size = np.random.default_rng(seed), size if seed else 50  # The first call only compiles.
+    curves = with_noise(flaring_fluxes(rng.uniform(0, 1.2, size), 48, rng), 1, rng)
+
+    def work() -> None:
+        import astroduty as ad
+
+        result = ad.fit_class(curves, rule="mean:1.5", intrinsic=True, seed=seed)
+        assert len(result.sources) == size and result.checks.passed
+
+    return work
+
+
+def noisy_curve(size: int, seed: int) -> Work:
+    """A transient, with noise as large as the threshold."""
+    import astroduty as ad
+
+    rng = np.random.default_rng(seed)
+    on = markov_states(np.array([0.15]), size, 0.95, rng)
+    curve = with_noise(on * rng.uniform(1, 6, size), 1, rng)
+    return lambda: ad.estimate(curve, rule="flux:1", intrinsic=True).summary()
 
 
 def intervals(size: int, seed: int, *, ours: bool, fractional: bool = False) -> Work:
@@ -152,6 +176,8 @@ WORKLOADS: dict[str, Callable[[int, int], Work]] = {
     "exact": partial(fit, method="exact"),
     "exact_fractional": partial(fit, method="exact", fractional=True),
     "exact_no_scatter": partial(fit, method="exact", scatter=False),
+    "intrinsic_class": noisy_class,
+    "intrinsic_curve": noisy_curve,
     "new_flat": partial(new_sources, prior="flat"),
     "new_class": partial(new_sources, prior="class"),
     "new_hdi": partial(new_sources, prior="class", kind="hdi"),

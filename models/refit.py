@@ -11,7 +11,7 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import binaries
-import intrinsic
+import denoised
 import numpy as np
 import pandas as pd
 import shaped
@@ -63,10 +63,10 @@ def with_intrinsic(
             continue
         catalogue = name.rsplit("-", 2)[0]
         file, history, *_ = CATALOGUES[catalogue]
-        fit = intrinsic.refit(folder / file, prior, history, SEED)
-        prior.provenance["noise_share"] = intrinsic.noise_share(fit)
+        fit = denoised.refit(folder / file, prior, history, SEED)
+        prior.provenance["noise_share"] = denoised.noise_share(fit)
         yield name, prior
-        if (twin := name.replace("flaring", "intrinsic")) in intrinsic.PRIORS:
+        if (twin := name.replace("flaring", "intrinsic")) in denoised.PRIORS:
             yield twin, described(fit, folder, catalogue)
 
 

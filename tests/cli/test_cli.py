@@ -141,6 +141,7 @@ def test_demo(cli, tmp_path):
         "Closed form",
         "Checks passed",
         "class prior, correlated",
+        "With --intrinsic it is 0.1 %",
     ):
         assert expected in run.out
     assert {path.name for path in tmp_path.iterdir()} == {

@@ -7,7 +7,7 @@ import pandas as pd
 from astroduty.api.populations import list_priors
 from astroduty.cli import options, output
 from astroduty.common.text import beta_text
-from astroduty.source.class_prior import MOSTLY_NOISE
+from astroduty.source.class_prior import MOSTLY_NOISE, is_one_sigma
 
 
 def priors(json: options.Json = False) -> None:
@@ -22,11 +22,12 @@ def priors(json: options.Json = False) -> None:
     about_one_beta = {
         "Close to": list(map(beta_text, rest["a"], rest["b"])),
         "Beta fits": rest["beta_describes_class"].map({True: "yes", False: "roughly"}),
-        "Noise": list(map(_noise, rest["noise_share"], rest["rule"])),
+        "Noise": list(map(_noise, rest["noise_share"], rest["rule"], rest["catalogue"])),
     }
-    _show("\nThe paper's model: one Beta, fitted to the counts", rest, about_one_beta)
+    output.say()
+    _show("The paper's model: one Beta, fitted to the counts", rest, about_one_beta)
     output.say("A prior applies only to counts made with the same instrument, rule and bin length.")
-    output.say("Noise is the share of the counted flares that it made; see --intrinsic.")
+    output.say("Noise is the share of the class's counted DC that it made; see --intrinsic.")
     for row in table.dropna(subset="selection").itertuples():
         output.say(f"{row.name}: {row.selection}.")
 
@@ -48,7 +49,7 @@ def _model(row: Any) -> str:
     return f"{model}, noise removed" if row.intrinsic else str(model)
 
 
-def _noise(share: float, rule: str) -> str:
+def _noise(share: float, rule: str, catalogue: str) -> str:
     if pd.isna(share):
-        return "1-sigma rule" if rule == "detected" else ""
+        return "1-sigma rule" if is_one_sigma(rule, catalogue) else ""
     return f"{100 * share:.0f} %" + (", mostly noise" if share > MOSTLY_NOISE else "")

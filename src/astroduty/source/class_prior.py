@@ -246,19 +246,23 @@ def check_noise(prior: FittedPrior, intrinsic: bool) -> None:
         )
     elif made.intrinsic and not intrinsic:
         warn(
-            "The prior is of intrinsic DCs, but these counts include any noise. Give the light "
-            "curves, and add --intrinsic (intrinsic=True).",
+            "The prior is of intrinsic DCs, so these observations are taken to have no noise. "
+            "estimate allows for it, given light curves and --intrinsic (intrinsic=True).",
             serious=True,
         )
     if isinstance(made.noise_share, float) and made.noise_share >= _NOTABLE_NOISE:
         is_mostly = made.noise_share > MOSTLY_NOISE
         (partial(warn, serious=True) if is_mostly else notice)(
             f"This prior is {'mostly' if is_mostly else 'partly'} noise, which made about "
-            f"{100 * made.noise_share:.0f} % of its class's flares. For the true flux, use "
-            "--intrinsic with the prior whose name ends in -intrinsic."
+            f"{100 * made.noise_share:.0f} % of its class's DC. For the true flux, use "
+            "--intrinsic, with a prior whose name ends in -intrinsic or one fitted that way."
         )
-    if made.rule == "detected" and made.catalogue and made.instrument == "Fermi-LAT":
-        notice("In the Fermi-LAT catalogues, 'detected' is a 1-sigma rule.")
+    if is_one_sigma(made.rule, made.catalogue):
+        notice(f"In {made.catalogue}, 'detected' is a 1-sigma rule, which noise often meets.")
+
+
+def is_one_sigma(rule: str | None, catalogue: str | None) -> bool:
+    return rule == "detected" and catalogue in ("3FGL", "4FGL")
 
 
 def check_conditions(prior: FittedPrior, counts: Counts) -> None:

@@ -5,6 +5,7 @@ import shutil
 from pathlib import Path
 
 import binaries
+import denoised
 import h5py
 import numpy as np
 import pandas as pd
@@ -107,7 +108,9 @@ def test_a_failed_write_leaves_the_old_file(write):
 
 def test_bundled_priors_match_a_refit(shared):
     refitted = dict(refit.refit(shared / "data" / "fermi_catalogs", method="exact"))
-    assert {*refitted, *binaries.PRIORS, *shaped.PRIORS} == set(ad.list_priors()["name"])
+    assert {*refitted, *binaries.PRIORS, *shaped.PRIORS, *denoised.PRIORS} == set(
+        ad.list_priors()["name"]
+    )
     for name, prior in refitted.items():
         shipped = ad.load_prior(name)
         intervals = [
