@@ -1,12 +1,11 @@
 """The intrinsic duty cycle on steady sources, against known truths, and with wrong errors.
 
-python benchmarks/intrinsic.py [catalogues|truth|wrong|correlated]
+python benchmarks/intrinsic.py [catalogues|truth|wrong|spread|correlated]
 """
 
 import sys
 from collections.abc import Iterator
 from functools import cache
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -57,13 +56,13 @@ def score(tables: list[pd.DataFrame], truths: list[np.ndarray]) -> Row:
     }
 
 
-def as_class(flux: np.ndarray, noise: float, quoted: float = 1.0, **options: Any) -> Row:
-    """Under mean:1.5, with noise in units of each source's mean, and five draws of it."""
+def as_class(flux: np.ndarray, noise: float, quoted: float = 1.0, draws: int = 1) -> Row:
+    """Under mean:1.5, with noise in units of each source's mean, drawn `draws` times."""
     mean = flux.mean(axis=1, keepdims=True)
     tables = []
-    for seed in range(5):
+    for seed in range(draws):
         curves = with_noise(flux, noise * mean, np.random.default_rng(seed), quoted)
-        fit = ad.fit_class(curves, rule=FLARING, intrinsic=True, method="exact", seed=1, **options)
+        fit = ad.fit_class(curves, rule=FLARING, intrinsic=True, method="exact", seed=1)
         tables.append(fit.posterior.summary(0.95))
     return score(tables, [np.mean(flux >= 1.5 * mean, axis=1)] * len(tables))
 
@@ -101,8 +100,8 @@ def binaries() -> list[np.ndarray]:
 
 
 def truth() -> Iterator[Row]:
-    yield {"Curves": "200 brightest of 4FGL, as a class"} | as_class(brightest(), 1)
-    yield {"Curves": "60 brightest of 4FGL, as a class"} | as_class(brightest(60), 1)
+    yield {"Curves": "200 brightest of 4FGL, as a class"} | as_class(brightest(), 1, draws=5)
+    yield {"Curves": "60 brightest of 4FGL, as a class"} | as_class(brightest(60), 1, draws=5)
     for millicrab in (10, 50):
         yield {"Curves": f"91 binaries at {millicrab} mCrab, each alone"} | each_alone(millicrab)
 
@@ -133,6 +132,21 @@ def wrong() -> Iterator[Row]:
         yield {"Case": case} | score([fit.posterior.summary(0.95)], [np.zeros(200)])
 
 
+def spread() -> Iterator[Row]:
+    """What each class model makes of how the 200 brightest differ."""
+    flux = brightest()
+    mean = flux.mean(axis=1, keepdims=True)
+    true = np.mean(flux >= 1.5 * mean, axis=1)
+    curves = with_noise(flux, mean, np.random.default_rng(0))
+    for shape, method in (("beta", "exact"), ("mixture", "nuts")):
+        fit = ad.fit_class(curves, rule=FLARING, intrinsic=True, shape=shape, method=method, seed=1)
+        yield {
+            "`--shape`": shape,
+            "True share above 3 %": float(np.mean(true > 0.03)),
+            "Found": "{:.2f} ({:.2f} to {:.2f})".format(*fit.fraction_above(0.03, 0.95)),
+        } | score([fit.posterior.summary(0.95)], [true])
+
+
 def correlated() -> Iterator[Row]:
     """Sources that switch between 0.2 and 2 thresholds, held against their long-run DC."""
     rng = np.random.default_rng(1)
@@ -149,7 +163,7 @@ def correlated() -> Iterator[Row]:
 
 def main() -> None:
     silence()
-    studies = {study.__name__: study for study in (catalogues, truth, wrong, correlated)}
+    studies = {study.__name__: study for study in (catalogues, truth, wrong, spread, correlated)}
     for name in sys.argv[1:] or studies:
         print_table(name.capitalize(), list(studies[name]()), "{:.2f}")
 
