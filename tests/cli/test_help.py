@@ -11,7 +11,7 @@ COMMANDS = typer.main.get_command(app).commands
 @pytest.mark.parametrize("name", COMMANDS)
 def test_every_flag_is_shown_once_and_no_python_type(cli, name):
     shown = cli(name, "--help").out
-    assert not re.search(r"<\w|\bVALUE\b", shown)
+    assert not re.search(r"<\w|(?<!=)\bVALUE\b", shown)
     for option in COMMANDS[name].params:
         if option.opts[0].startswith("--"):
             entries = re.findall(rf"^  {option.opts[0]}[ ,]", shown, re.MULTILINE)

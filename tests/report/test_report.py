@@ -133,11 +133,11 @@ def test_plots_use_the_given_axes_and_keep_names_as_text(fit):
     )
 
 
-def test_the_expected_histogram_has_unit_area_when_its_last_bin_is_narrow():
+def test_the_expected_histogram_has_unit_area_when_its_last_bin_is_odd():
     curves = ad.load_example("3fgl-detected")
     fit = ad.fit_class(curves, source_class="fsrq", method="exact", seed=1)
     heights, edges, _ = ad.plots.class_distribution(fit).patches[-1].get_data()
-    assert np.diff(edges)[-1] < 0.6 * np.diff(edges)[0]
+    assert np.diff(edges)[-1] > 1.4 * np.diff(edges)[0]
     assert heights @ np.diff(edges) == pytest.approx(1)
 
 

@@ -32,6 +32,7 @@ _CAUTIOUS_TARGET = 0.99
 _CLASS_LEVEL = ("logit_mean", "log_concentration")
 _PROPOSALS_PER_PARAMETER = 500
 _NODES = 256
+_SHARED_NODES = 1024  # Where the sources share one prior, each node costs far less.
 
 
 def target_of(model: ClassModel, evidence: Evidence, hyperprior: Hyperprior) -> Target:
@@ -153,7 +154,8 @@ def _by_importance(
 def nodes_from(model: ClassModel, draws: Draws) -> Nodes:
     """Few draws, moved slightly so that they have the mean and covariance of all the draws."""
     positions = pack(model.variables, draws.flat)
-    few = positions[np.linspace(0, len(positions) - 1, min(_NODES, len(positions))).astype(int)]
+    count = min(_NODES if model.columns else _SHARED_NODES, len(positions))
+    few = positions[np.linspace(0, len(positions) - 1, count).astype(int)]
     if len(few) > 4 * few.shape[1]:
         shift = _root(np.cov(few.T, ddof=0), -0.5) @ _root(np.cov(positions.T, ddof=0), 0.5)
         few = positions.mean(axis=0) + (few - few.mean(axis=0)) @ shift

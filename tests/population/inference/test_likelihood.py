@@ -32,6 +32,7 @@ def test_pymc_likelihood_and_gradient_stay_exact_and_tend_to_the_binomial():
     model = ad.models.marginal_model(counts_table(ON + OFF, ON))
     value = model.compile_logp(model["likelihood"])
     gradient = model.compile_dlogp()
+    ways = float(sum(mpmath.log(mpmath.binomial(m + f, m)) for m, f in zip(ON, OFF, strict=True)))
 
     def target(u, v):
         mean, size = 1 / (1 + mpmath.exp(-u)), mpmath.exp(v)
@@ -44,9 +45,9 @@ def test_pymc_likelihood_and_gradient_stay_exact_and_tend_to_the_binomial():
             slopes = [
                 float(mpmath.diff(target, (u, v), order, h=1e-20)) for order in ((1, 0), (0, 1))
             ]
-        assert value(point) == pytest.approx(float(precise(0.25, size)), abs=1e-6)
+        assert value(point) - ways == pytest.approx(float(precise(0.25, size)), abs=1e-6)
         assert gradient(point) == pytest.approx(slopes, abs=1e-4, rel=1e-6)
-    assert value(point) == pytest.approx(np.sum(ON * np.log(0.25) + OFF * np.log(0.75)))
+    assert value(point) - ways == pytest.approx(np.sum(ON * np.log(0.25) + OFF * np.log(0.75)))
 
 
 def test_pointwise_pymc_likelihood_matches_scipy_and_keeps_fractions():

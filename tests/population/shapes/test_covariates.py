@@ -112,7 +112,7 @@ def test_the_trend_figure_shows_the_fitted_line(fits):
     import matplotlib.pyplot as plt
 
     axes = ad.plots.trend(fits["covariates"])
-    x, y = max((line.get_data() for line in axes.lines), key=lambda xy: len(xy[0]))
+    x, y = next(line.get_data() for line in axes.lines if line.get_label().startswith("mean"))
     assert y == pytest.approx(100 * special.expit(0.6 * x - 7), abs=6)
     plt.close(axes.figure)
 

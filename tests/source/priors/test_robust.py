@@ -40,8 +40,9 @@ def test_the_command(cli):
 
 
 def test_a_robust_plan_asks_for_more():
+    goal = {"width": 0.04, "level": 0.9545}  # A 68 % interval leaves the flat tenth outside.
     needed = [
-        ad.plan(width=0.04, prior=PRIOR, robust=robust, assurance=0.95).goals["n_more"].iloc[0]
+        ad.plan(prior=PRIOR, robust=robust, **goal).goals["n_more"].iloc[0]
         for robust in (False, True)
     ]
     assert needed[0] == 0 < needed[1]
