@@ -14,7 +14,7 @@ from simulated import trending_class, typical_class
 from workloads import textbook
 
 import astroduty as ad
-from astroduty.api.covariates import read_with_covariates
+from astroduty.api.inputs.covariates import read_with_covariates
 from astroduty.population.inference.compat import arviz
 
 BRIGHTNESS = "log10:Energy_Flux100"

@@ -11,9 +11,9 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special
 
-from astroduty.api.covariates import read_with_covariates
+from astroduty.api.inputs.covariates import read_with_covariates
+from astroduty.api.inputs.reading import Reading, read, read_numbers_or_data
 from astroduty.api.priors import Prior
-from astroduty.api.reading import Reading, read, read_numbers_or_data
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError

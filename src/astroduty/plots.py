@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.text import Text
 
-from astroduty.api.reading import Reading, one_curve, read_raw
+from astroduty.api.inputs.reading import Reading, one_curve, read_raw
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.names import NameIndex

@@ -4,7 +4,7 @@ import pytest
 from astropy import units as u
 
 import astroduty as ad
-from astroduty.api import reading
+from astroduty.api.inputs import reading
 
 
 @pytest.fixture(scope="module")

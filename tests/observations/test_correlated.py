@@ -4,9 +4,9 @@ from correlated import predict_held_out, score, simulate
 from simulated import markov_states, states_table
 
 import astroduty as ad
-from astroduty.api.reading import read
-from astroduty.observations.correlation import Correlation
-from astroduty.observations.serial import FALSE_ALARM_RATE, independence_p_value
+from astroduty.api.inputs.reading import read
+from astroduty.observations.memory.correlation import Correlation
+from astroduty.observations.memory.serial import FALSE_ALARM_RATE, independence_p_value
 
 
 def test_weekly_quasars_are_predicted_honestly(shared):

@@ -4,7 +4,7 @@ from typing import Any, Unpack
 
 import pandas as pd
 
-from astroduty.api.reading import Reading, read
+from astroduty.api.inputs.reading import Reading, read
 from astroduty.common.errors import InputError
 from astroduty.common.messages import in_order
 from astroduty.observations.counts import Counts

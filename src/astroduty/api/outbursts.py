@@ -7,7 +7,7 @@ from typing import Any, Unpack
 import numpy as np
 import pandas as pd
 
-from astroduty.api.reading import Reading, read_raw
+from astroduty.api.inputs.reading import Reading, read_raw
 from astroduty.common.arguments import LEVELS, Array, as_levels, finite
 from astroduty.common.errors import InputError
 from astroduty.common.messages import in_order, notice, plural, some, warn

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
+from astroduty.api.inputs.reading import Reading
 from astroduty.api.priors import Prior, resolve_prior
-from astroduty.api.reading import Reading
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, probability, whole
 from astroduty.common.errors import InputError

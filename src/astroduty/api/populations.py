@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from astroduty.api.covariates import columns_needed, read_with_covariates
-from astroduty.api.grouping import split_by
+from astroduty.api.inputs.covariates import columns_needed, read_with_covariates
+from astroduty.api.inputs.grouping import split_by
+from astroduty.api.inputs.reading import Reading, read_numbers_or_data
 from astroduty.api.noise import Noise, observe
-from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.faces import inner

@@ -7,9 +7,9 @@ from typing import Any, Unpack
 
 import pandas as pd
 
+from astroduty.api.inputs.reading import Loaded, Reading, read_raw
 from astroduty.api.noise import tracked
 from astroduty.api.priors import Prior
-from astroduty.api.reading import Loaded, Reading, read_raw
 from astroduty.api.sources import estimate
 from astroduty.common.arguments import LEVELS, as_levels
 from astroduty.common.errors import InputError

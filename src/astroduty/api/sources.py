@@ -5,7 +5,8 @@ from typing import Any, Unpack
 
 from numpy.typing import ArrayLike
 
-from astroduty.api.covariates import columns_needed, with_values
+from astroduty.api.inputs.covariates import columns_needed, with_values
+from astroduty.api.inputs.reading import Reading, read_numbers_or_data
 from astroduty.api.noise import Noise, observe
 from astroduty.api.priors import (
     Prior,
@@ -16,7 +17,6 @@ from astroduty.api.priors import (
     made_robust,
     resolve_prior,
 )
-from astroduty.api.reading import Reading, read_numbers_or_data
 from astroduty.common.arguments import LEVELS, positive, resolve_seed, whole
 from astroduty.common.faces import inner
 from astroduty.common.messages import in_order

@@ -7,16 +7,16 @@ from typing import Annotated
 import typer
 
 from astroduty.cli import output
-from astroduty.cli.bootstrap import bootstrap
-from astroduty.cli.count import count
-from astroduty.cli.demo import demo
-from astroduty.cli.episodes import episodes
-from astroduty.cli.estimate import estimate
-from astroduty.cli.fit import fit
+from astroduty.cli.commands.bootstrap import bootstrap
+from astroduty.cli.commands.count import count
+from astroduty.cli.commands.demo import demo
+from astroduty.cli.commands.episodes import episodes
+from astroduty.cli.commands.estimate import estimate
+from astroduty.cli.commands.fit import fit
+from astroduty.cli.commands.plan import plan
+from astroduty.cli.commands.priors import priors
+from astroduty.cli.commands.scan import scan
 from astroduty.cli.help import Command, Group
-from astroduty.cli.plan import plan
-from astroduty.cli.priors import priors
-from astroduty.cli.scan import scan
 from astroduty.common.errors import AstrodutyError
 from astroduty.common.text import printable
 from astroduty.common.version import __version__

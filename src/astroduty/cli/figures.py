@@ -10,8 +10,8 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from astroduty.api.inputs.reading import Loaded, one_curve, read_raw
 from astroduty.api.outbursts import Outbursts
-from astroduty.api.reading import Loaded, one_curve, read_raw
 from astroduty.api.sources import estimate
 from astroduty.common.faces import inner
 from astroduty.common.messages import listen, notice

@@ -8,9 +8,9 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.counts import Counts, labelled
-from astroduty.observations.memory import MOST_ASSUMED_WORTH
+from astroduty.observations.memory.correlation import Correlation
+from astroduty.observations.memory.slow import MOST_ASSUMED_WORTH
 from astroduty.observations.observed import Observed, Timing
 
 EPISODE_COLUMNS = ("days_on", "days_off", "n_episodes")

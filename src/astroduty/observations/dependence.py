@@ -11,10 +11,15 @@ from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some, warn
 from astroduty.common.text import free_name
 from astroduty.observations.alternation import assess_episodes, counts_days
-from astroduty.observations.correlation import Correlation, measure_correlation
 from astroduty.observations.counts import LONG_RUN, SPAN, Counts, labelled, tally
 from astroduty.observations.curves import States
-from astroduty.observations.memory import (
+from astroduty.observations.memory.correlation import Correlation, measure_correlation
+from astroduty.observations.memory.serial import (
+    FALSE_ALARM_RATE,
+    count_changes,
+    independence_p_value,
+)
+from astroduty.observations.memory.slow import (
     FEWEST_CHANGES,
     FEWEST_POINTS,
     FEWEST_TO_POOL,
@@ -22,7 +27,6 @@ from astroduty.observations.memory import (
     with_slow_memory,
 )
 from astroduty.observations.observed import Observed, Timing
-from astroduty.observations.serial import FALSE_ALARM_RATE, count_changes, independence_p_value
 from astroduty.observations.weights import kish_size
 
 Correlated = bool | Literal["own"]

@@ -4,10 +4,10 @@ from dataclasses import dataclass, field
 from functools import cached_property
 from typing import Any
 
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.observations.evidence import Evidence
+from astroduty.observations.memory.correlation import Correlation
 
 
 @dataclass(frozen=True)

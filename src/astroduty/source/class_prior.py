@@ -13,9 +13,9 @@ from astroduty.common.faces import Face
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.messages import notice, some, warn
 from astroduty.common.text import beta_text
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.counts import CONDITIONS, Counts
 from astroduty.observations.evidence import Evidence
+from astroduty.observations.memory.correlation import Correlation
 from astroduty.observations.observed import Denoising
 from astroduty.observations.rules import canonical_rule
 from astroduty.source.distributions.mixture import Mixture

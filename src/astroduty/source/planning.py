@@ -9,7 +9,7 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.display import html_table
 from astroduty.common.text import level_text
-from astroduty.observations.correlation import Correlation
+from astroduty.observations.memory.correlation import Correlation
 from astroduty.source.distributions.mixture import Mixture
 from astroduty.source.estimate import Estimate
 from astroduty.source.prediction import (

@@ -10,7 +10,7 @@ from astroduty.common.arguments import LEVELS, Array, as_levels, probability
 from astroduty.common.batches import batches
 from astroduty.common.display import html_table
 from astroduty.common.messages import warn
-from astroduty.observations.correlation import Correlation
+from astroduty.observations.memory.correlation import Correlation
 from astroduty.observations.observed import Observed
 from astroduty.source.belief import Belief, plain
 from astroduty.source.distributions.beta import beta_binomial_pmf, log_rising

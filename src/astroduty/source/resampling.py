@@ -6,7 +6,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.batches import batches
-from astroduty.observations.correlation import Correlation
+from astroduty.observations.memory.correlation import Correlation
 
 _FEWEST_BLOCKS = 8
 _CAPTURED_VARIANCE = 0.9

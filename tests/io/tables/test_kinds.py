@@ -481,8 +481,8 @@ def test_explain_lists_each_layout_once(write, cli):
 )
 @pytest.mark.parametrize("name", ["Period", "Luminosity"])
 def test_a_covariate_is_read_as_any_other_number(write, text, name):
-    from astroduty.api.grouping import source_rows
-    from astroduty.api.reading import read
+    from astroduty.api.inputs.grouping import source_rows
+    from astroduty.api.inputs.reading import read
 
     path = write(text.replace("Period", name))
     rows = source_rows(read(path, {"rule": "flux:0"}, [name.lower()]))
@@ -490,7 +490,7 @@ def test_a_covariate_is_read_as_any_other_number(write, text, name):
 
 
 def test_extra_columns_reach_the_sources(write):
-    from astroduty.api.reading import read
+    from astroduty.api.inputs.reading import read
 
     path = write("name,mjd,flux,Redshift,airmass\na,1,1,0.5,1\na,2,1,0.5,2\nb,1,1,2,1\n")
     sources = read(path, {"rule": "flux:0"}, ["redshift", "airmass", "absent"]).sources

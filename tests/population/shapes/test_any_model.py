@@ -10,7 +10,7 @@ from scipy import special, stats
 from simulated import trending_class
 
 import astroduty as ad
-from astroduty.api.covariates import read_with_covariates
+from astroduty.api.inputs.covariates import read_with_covariates
 from astroduty.common.faces import inner
 from astroduty.observations.dependence import assess
 from astroduty.observations.evidence import Evidence

@@ -11,7 +11,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
 from astroduty.common.messages import some
 from astroduty.io.formats.content import decode, read_bytes
-from astroduty.observations.correlation import Correlation, SlowMemory
+from astroduty.observations.memory.correlation import Correlation, SlowMemory
 from astroduty.observations.observed import Denoising
 from astroduty.source.class_prior import PRIOR_FORMAT, PRIOR_FORMAT_VERSION, ClassPrior, FittedPrior
 from astroduty.source.distributions.mixture import Mixture

@@ -6,8 +6,8 @@ from dataclasses import replace
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.observations.correlation import Correlation
 from astroduty.observations.curves import States
+from astroduty.observations.memory.correlation import Correlation
 from astroduty.observations.observed import Observed
 from astroduty.observations.weights import kish_size
 

@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Protocol
+from typing import Protocol, Self
 
 import numpy as np
 from scipy import special
@@ -113,6 +113,24 @@ class GivenPrior:
 
 
 FLAT = GivenPrior(Mixture.single(1, 1))
+
+
+@dataclass(frozen=True, eq=False)
+class WithAnother:
+    """The base of priors that add one component to those of a class."""
+
+    of_class: Priors
+
+    @property
+    def columns(self) -> tuple[Array, ...]:
+        return self.of_class.columns
+
+    @property
+    def places(self) -> Array:
+        return np.append(self.of_class.places, self.of_class.places[-1] // 1 + 1)
+
+    def take(self, rows: Array | slice) -> Self:
+        return replace(self, of_class=self.of_class.take(rows))
 
 
 def log_marginals(priors: Priors, evidence: Evidence, heaviest: int | None = None) -> Array:

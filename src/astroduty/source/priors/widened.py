@@ -8,9 +8,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from astroduty.common.arguments import Array
 from astroduty.observations.observed import Denoising
-from astroduty.source.priors.components import Components, Priors
+from astroduty.source.priors.components import Components, Priors, WithAnother
 
 _MOST_SHARE = 0.2  # For data that resolve nothing.
 _LEAST_BLUR = 0.02
@@ -18,20 +17,8 @@ _STEEPNESS = 0.25  # The wide Beta's smaller parameter, which piles it up at one
 
 
 @dataclass(frozen=True, eq=False)
-class WidenedPriors:
-    of_class: Priors
+class WidenedPriors(WithAnother):
     share: float
-
-    @property
-    def columns(self) -> tuple[Array, ...]:
-        return self.of_class.columns
-
-    @property
-    def places(self) -> Array:
-        return np.append(self.of_class.places, self.of_class.places[-1] // 1 + 1)
-
-    def take(self, rows: Array | slice) -> "WidenedPriors":
-        return WidenedPriors(self.of_class.take(rows), self.share)
 
     def components(self) -> Components:
         given = self.of_class.components()

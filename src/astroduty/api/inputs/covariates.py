@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from astroduty.api.grouping import source_rows, take_sources
-from astroduty.api.reading import Reading, read
+from astroduty.api.inputs.grouping import source_rows, take_sources
+from astroduty.api.inputs.reading import Reading, read
 from astroduty.common.errors import InputError
 from astroduty.common.messages import plural, some, warn
 from astroduty.observations.counts import Counts

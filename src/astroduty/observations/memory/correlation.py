@@ -7,7 +7,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.observations.curves import States
-from astroduty.observations.fading import faded_sums
+from astroduty.observations.memory.fading import faded_sums
 
 _LAG_GROWTH = 1.4  # From one lag bin, or one time scale, to the next.
 _LONG = 200_000  # Points from which a rough measurement takes a sample.

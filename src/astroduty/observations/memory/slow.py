@@ -6,9 +6,9 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.observations.correlation import Correlation, SlowMemory, measure_correlation
 from astroduty.observations.curves import States
-from astroduty.observations.serial import (
+from astroduty.observations.memory.correlation import Correlation, SlowMemory, measure_correlation
+from astroduty.observations.memory.serial import (
     FALSE_ALARM_RATE,
     count_changes,
     drift_p_value,

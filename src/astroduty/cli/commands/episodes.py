@@ -7,8 +7,8 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from astroduty.api.inputs.reading import Loaded
 from astroduty.api.outbursts import find_episodes
-from astroduty.api.reading import Loaded
 from astroduty.cli import options, output
 from astroduty.common.messages import notice, plural
 from astroduty.common.text import level_text

@@ -8,7 +8,7 @@ import pandas as pd
 import typer
 
 from astroduty.api import sources
-from astroduty.api.reading import Loaded
+from astroduty.api.inputs.reading import Loaded
 from astroduty.cli import options, output
 from astroduty.common.faces import inner
 from astroduty.common.messages import notice, some

@@ -17,8 +17,7 @@ from slow_memory import (
 )
 
 import astroduty as ad
-from astroduty.observations import memory
-from astroduty.observations.correlation import Correlation, SlowMemory
+from astroduty.observations.memory.correlation import Correlation, SlowMemory
 
 QUIET = {"source": "quiet", "time": 59000.0 + np.arange(1095), "state": 0}
 
@@ -117,8 +116,8 @@ def test_a_class_that_seldom_changes_is_not_overshrunk(keep, monkeypatch):
         return score(ad.fit_class(table, method="exact", correlated=True).sources, dc)["95% covers"]
 
     assert covers() > 0.9
-    monkeypatch.setattr(memory, "_LARGE_RATIO", 0)
-    monkeypatch.setattr(memory, "_MOST_SHARE", 1)
+    monkeypatch.setattr(slow, "_LARGE_RATIO", 0)
+    monkeypatch.setattr(slow, "_MOST_SHARE", 1)
     assert covers() < 0.8
 
 
@@ -149,7 +148,7 @@ def test_a_class_measures_its_drift(monkeypatch):
     dc = rng.beta(2, 5, 400)
     table = states_table(drifting_states(dc, 200, 0.3, rng))
     assert score(ad.estimate(table, correlated=True).summary(), dc)["95% covers"] > 0.85
-    monkeypatch.setattr(memory, "_measured_share", lambda *_: 0.0)
+    monkeypatch.setattr(slow, "_measured_share", lambda *_: 0.0)
     assert score(ad.estimate(table, correlated=True).summary(), dc)["95% covers"] < 0.7
 
 

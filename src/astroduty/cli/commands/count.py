@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 from astroduty.api.counting import counts_table, require_states
-from astroduty.api.reading import Loaded, read
+from astroduty.api.inputs.reading import Loaded, read
 from astroduty.api.sources import estimate
 from astroduty.cli import options, output
 from astroduty.common.files import write_text

@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from astroduty.api.grouping import in_class
-from astroduty.api.joining import Join
+from astroduty.api.inputs.grouping import in_class
+from astroduty.api.inputs.joining import Join
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some

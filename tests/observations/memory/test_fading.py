@@ -5,7 +5,7 @@ import pytest
 from scipy.signal import lfilter
 
 import astroduty as ad
-from astroduty.observations import fading
+from astroduty.observations.memory import fading
 
 
 @pytest.mark.parametrize("long", [0, 10**9])

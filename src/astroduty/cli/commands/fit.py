@@ -8,8 +8,8 @@ from typing import Annotated, Any
 import pandas as pd
 import typer
 
+from astroduty.api.inputs.reading import Loaded, parse_fraction
 from astroduty.api.populations import fit_class, fit_classes
-from astroduty.api.reading import Loaded, parse_fraction
 from astroduty.api.saving import FIT_FILES, write_fit
 from astroduty.cli import options, output
 from astroduty.cli.fit_output import (

@@ -11,7 +11,7 @@ from astroduty.api.populations import fit_class
 from astroduty.api.saving import FIT_FILES, save_fit
 from astroduty.api.sources import estimate
 from astroduty.cli import options, output
-from astroduty.cli.fit import CHECKS_FAILED
+from astroduty.cli.commands.fit import CHECKS_FAILED
 from astroduty.cli.fit_output import class_document, show_class
 from astroduty.common.arguments import LEVELS
 from astroduty.common.messages import listen, notice

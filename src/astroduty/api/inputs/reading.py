@@ -7,8 +7,8 @@ from typing import Any, TypedDict
 import numpy as np
 import pandas as pd
 
-from astroduty.api.choosing import choose
-from astroduty.api.grouping import source_rows
+from astroduty.api.inputs.choosing import choose
+from astroduty.api.inputs.grouping import source_rows
 from astroduty.common.arguments import as_floats, check_aligned, finite, one_of, positive
 from astroduty.common.errors import InputError
 from astroduty.common.messages import notice, some

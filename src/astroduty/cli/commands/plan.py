@@ -6,7 +6,7 @@ import pandas as pd
 import typer
 
 from astroduty.api import planning
-from astroduty.api.reading import parse_fraction
+from astroduty.api.inputs.reading import parse_fraction
 from astroduty.cli import options, output
 from astroduty.common.messages import notice, plural
 

@@ -1,0 +1,1 @@
+"""How a source's state depends on its earlier states."""
