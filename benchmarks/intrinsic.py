@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 from astropy.io import fits
 from common import print_table, reference_data, silence
-from simulated import flaring_fluxes, markov_states, with_noise
+from scipy import special
+from simulated import flaring_fluxes, markov_states, wandering_fluxes, with_noise
 
 import astroduty as ad
 
@@ -148,17 +149,31 @@ def spread() -> Iterator[Row]:
 
 
 def correlated() -> Iterator[Row]:
-    """Sources that switch between 0.2 and 2 thresholds, held against their long-run DC."""
+    """Classes with memory, held against their long-run DCs."""
     rng = np.random.default_rng(1)
-    dc = rng.beta(2, 5, 150)
-    curves = with_noise(np.where(markov_states(dc, 300, 0.9, rng), 2, 0.2), 1, rng)
-    for flag in (False, True):
-        fit = ad.fit_class(
-            curves, rule="flux:1", intrinsic=True, correlated=flag, method="exact", seed=1
-        )
-        yield {"`--correlated`": "yes" if flag else "no"} | score(
-            [fit.posterior.summary(0.95)], [dc]
-        )
+    dc, width = rng.beta(2, 5, 150), rng.uniform(0.01, 0.8, 500)
+    switching = np.where(markov_states(dc, 300, 0.9, rng), 2, 0.2)
+    wandering, level = wandering_fluxes(width, 48, rng), rng.lognormal(0, 0.4, 500)
+
+    def above(ratio: np.ndarray | float) -> np.ndarray:
+        return special.ndtr(-np.log(ratio) / width - width / 2)
+
+    for case, rule, flux, true in (
+        ("Two levels, 300 bins", "flux:1", switching, dc),
+        ("Log-normal, 48 bins", "flux:1", level[:, None] * wandering, above(1 / level)),
+        ("Log-normal, 48 bins", FLARING, wandering, above(1.5)),
+    ):
+        curves = with_noise(flux, 1, rng)
+        row: Row = {"Curves": case, "Rule": f"`{rule}`", "True mean": f"{100 * true.mean():.1f}"}
+        for flag, name in ((False, "Plain"), (True, "Correlated")):
+            fit = ad.fit_class(
+                curves, rule=rule, intrinsic=True, correlated=flag, method="exact", seed=1
+            )
+            row[f"{name}: mean"] = "{:.1f} ({:.1f} to {:.1f})".format(
+                *100 * fit.summary(0.95).loc["mean"]
+            )
+            row[f"{name}: covers"] = score([fit.posterior.summary(0.95)], [true])["95 % covers"]
+        yield row
 
 
 def main() -> None:

@@ -54,6 +54,16 @@ def flaring_fluxes(scatter: ArrayLike, steps: int, rng: np.random.Generator) -> 
     return rng.lognormal(-(width**2) / 2, width, (len(width), steps))
 
 
+def wandering_fluxes(width: ArrayLike, steps: int, rng: np.random.Generator) -> np.ndarray:
+    """Log-normal fluxes with a mean of 1, whose logarithms have these widths and keep three
+    quarters of their excess from step to step."""
+    width = np.asarray(width)[:, None]
+    score = rng.standard_normal((len(width), steps))
+    for step in range(1, steps):
+        score[:, step] = 0.75 * score[:, step - 1] + np.sqrt(1 - 0.75**2) * score[:, step]
+    return np.exp(width * score - width**2 / 2)
+
+
 def states_table(states: np.ndarray, cadence: float = 1.0) -> pd.DataFrame:
     n_sources, steps = states.shape
     return pd.DataFrame(

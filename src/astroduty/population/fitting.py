@@ -54,6 +54,8 @@ def fit_counts(observed: Observed, settings: Settings, label: str | None = None)
         found = _by_sampling(model, evidence, settings, rng)
     for failure in found.checks.failures:
         warn(f"Check failed: {failure}", serious=True)
+    if counts.corrected and found.facts.get("concentration_is_lower_limit"):
+        _warn_of_own_thresholds(counts)
     if observed.denoising and settings.shape == "beta":
         warn_of_blurred_spread(observed.denoising, float(found.mixture.mean()[0]))
 
@@ -200,6 +202,15 @@ def _software(method: str) -> str:
 
 def _only(values: list[str]) -> str | None:
     return values[0] if len(values) == 1 else None
+
+
+def _warn_of_own_thresholds(counts: Counts) -> None:
+    if any(rule.startswith("mean:") for rule in _conditions(counts, "rule")):
+        warn(
+            "Under mean:, each source sets its own threshold, and with --correlated that hides "
+            "how they differ. Quote the class's mean: the sources' intervals are too narrow.",
+            serious=True,
+        )
 
 
 def _warn_if_no_scatter(likelihood: ClassLikelihood, surface: Surface) -> bool:

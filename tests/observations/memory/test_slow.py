@@ -17,6 +17,7 @@ from slow_memory import (
 )
 
 import astroduty as ad
+from astroduty.observations.memory import slow
 from astroduty.observations.memory.correlation import Correlation, SlowMemory
 
 QUIET = {"source": "quiet", "time": 59000.0 + np.arange(1095), "state": 0}

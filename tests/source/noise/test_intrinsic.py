@@ -7,13 +7,14 @@ import pandas as pd
 import pytest
 import refit
 from scipy import stats
-from simulated import flaring_fluxes, markov_states, with_noise
+from simulated import flaring_fluxes, markov_states, wandering_fluxes, with_noise
 
 import astroduty as ad
 from astroduty.common.faces import inner
 from astroduty.common.messages import listen
 from astroduty.population.sampling import log_posterior, target_of
 from astroduty.population.shapes.choice import choose_model
+from astroduty.source.noise.true_count import TrueCount
 
 FLARING = {"rule": "mean:1.5", "intrinsic": True}
 
@@ -197,6 +198,22 @@ def test_noise_does_not_hide_the_correlation():
 
     truth = n_eff(1e-3, False)
     assert n_eff(1, True) == pytest.approx(truth, 0.35) and n_eff(1, False) > 1.6 * truth
+
+
+def test_the_correction_for_memory_does_not_move_a_noisy_class(monkeypatch, heard):
+    rng = np.random.default_rng(1)
+    curves = with_noise(wandering_fluxes(rng.uniform(0, 0.7, 200), 48, rng), 0.7, rng)
+
+    def mean(correlated):
+        fit = ad.fit_class(curves, method="exact", seed=1, correlated=correlated, **FLARING)
+        return fit.summary().loc["mean", "median"]
+
+    plain = mean(False)
+    assert not heard.warned("sets its own threshold")
+    assert mean(True) == pytest.approx(plain, abs=0.006)
+    assert heard.warned("sets its own threshold")
+    monkeypatch.setattr(TrueCount, "for_scaling", lambda count, *_: count)
+    assert mean(True) > plain + 0.015
 
 
 def test_a_saved_fit_and_its_prior(mixed, tmp_path, heard):

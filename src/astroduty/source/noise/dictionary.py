@@ -122,14 +122,20 @@ def _chance_above(points: Points, density: Array, threshold: Array) -> Array:
 
 
 @lru_cache(maxsize=32)
-def _prior_of_count(n_obs: int, rule: Rule, model: FluxModel) -> Array:
-    """The distribution of the true count before any data."""
+def foreseen_dcs(rule: Rule, model: FluxModel) -> tuple[Array, Array]:
+    """The true duty cycles that the model expects before any data, and their weights."""
     ratios = np.array([rule.value])
     if rule.name == "flux":
         quantiles = (np.arange(400) + 0.5) / 400
         ratios = np.exp(-model.location - model.scale * logit(quantiles))
     share = np.clip(1 - share_below(ratios), 0, 1).ravel()
-    weights = np.repeat(model.weights, len(ratios)) / len(ratios)
+    return share, np.repeat(model.weights, len(ratios)) / len(ratios)
+
+
+@lru_cache(maxsize=32)
+def _prior_of_count(n_obs: int, rule: Rule, model: FluxModel) -> Array:
+    """The distribution of the true count before any data."""
+    share, weights = foreseen_dcs(rule, model)
     if len(share) > len(SHAPES):  # Gather them at even steps of the binomial's own scale.
         steps = int(min(8 * np.sqrt(n_obs), 400))
         at = np.rint(np.arcsin(np.sqrt(share)) * steps).astype(int)

@@ -10,7 +10,13 @@ from astroduty.common.messages import some, warn
 from astroduty.observations.curves import States
 from astroduty.observations.observed import Denoising, Observed
 from astroduty.observations.rules import Rule
-from astroduty.source.noise.dictionary import ShapeFit, count_by_shapes, fit_shapes, true_threshold
+from astroduty.source.noise.dictionary import (
+    ShapeFit,
+    count_by_shapes,
+    fit_shapes,
+    foreseen_dcs,
+    true_threshold,
+)
 from astroduty.source.noise.dilution import undilute
 from astroduty.source.noise.free_form import count_by_histogram, likeliest_histogram
 from astroduty.source.noise.points import Points
@@ -53,15 +59,11 @@ def denoise(
         fits.append(fit_shapes(points[spans[row]]))
         advance(_FIRST_PASS * share)
     model = denoiser.model or _learn(fits, rule)
-    terms = [(np.zeros(1), np.ones(1))] * len(spans)
-    most, chance = np.zeros(len(spans)), np.full(len(points), np.nan)
+    counts, chance = [], np.full(len(points), np.nan)
     for row, fit, share in zip(rows, fits, done, strict=True):
-        span = spans[row]
         # The same seed for each, so that a source's result does not depend on its company.
-        count = _true_count(points[span], fit, rule, model, denoiser.seed)
-        on, weights, most[row] = terms_of(count, states.weight[span])
-        dc = on / len(span)
-        terms[row], chance[span] = (1 - dc if states.inactive else dc, weights), count.chance
+        counts.append(_true_count(points[spans[row]], fit, rule, model, denoiser.seed))
+        chance[spans[row]] = counts[-1].chance
         advance(_FIRST_PASS + (1 - _FIRST_PASS) * share)
 
     if rule.name == "mean":
@@ -69,9 +71,15 @@ def denoise(
     if not denoiser.correlation_is_given:
         observed = undilute(observed, states, chance)
     kept = states.total(points.informative) / np.maximum(states.n_obs, 1)
-    totals = np.minimum(np.add(*observed.counts.effective()) * kept, most)
+    totals = np.add(*observed.counts.effective()) * kept
+    terms, most = [(np.zeros(1), np.ones(1))] * len(spans), np.zeros(len(spans))
+    for row, count in zip(rows, counts, strict=True):
+        scalable = count.for_scaling(totals[row], *foreseen_dcs(rule, model))
+        on, weights, most[row] = terms_of(scalable, states.weight[spans[row]])
+        dc = on / len(spans[row])
+        terms[row] = (1 - dc if states.inactive else dc, weights)
     made = Denoising(model.to_dict(), denoiser.systematic, _blur(chance))
-    return replace(observed, uncertain=gather(terms, totals), denoising=made)
+    return replace(observed, uncertain=gather(terms, np.minimum(totals, most)), denoising=made)
 
 
 def _learn(fits: list[ShapeFit], rule: Rule) -> FluxModel:

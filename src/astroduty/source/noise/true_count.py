@@ -3,10 +3,12 @@
 from dataclasses import dataclass
 
 import numpy as np
+from scipy.special import betaln
 
 from astroduty.common.arguments import Array
 
 TIE = 1 - 1e-12  # As in counting, a flux at the threshold is on.
+_NEAREST = 1e-3  # To 0 or 1.
 _DIRECT = 64  # Up to this many points, recursion is quicker than Fourier transforms.
 
 
@@ -22,6 +24,29 @@ class TrueCount:
         own, theirs = (count.likelihood / count.likelihood.sum() for count in (self, other))
         chance = (1 - share) * self.chance + share * other.chance
         return TrueCount((1 - share) * own + share * theirs, chance)
+
+    def for_scaling(self, n_eff: float, dcs: Array, weights: Array) -> "TrueCount":
+        """Reweighted for being scaled down to `n_eff` points, in a class of about these DCs.
+
+        The chances of fractional counts do not sum to 1, and make a count of 0 too rare. An
+        uncertain count would then lean away from 0, so it is given back the chances it had.
+        """
+        n_obs = len(self.likelihood) - 1
+        if n_eff >= n_obs:
+            return self
+        mean = np.clip(weights @ dcs, _NEAREST, 1 - _NEAREST)
+        # Variances, as shares of mean × (1 - mean). Scaled counts explain more of the same total.
+        between = min(weights @ (dcs - mean) ** 2 / (mean * (1 - mean)), 1 - _NEAREST)
+        left = 1 - (1 - between) * (1 - 1 / n_obs) / max(1 - 1 / max(n_eff, 1), _NEAREST)
+        dc = np.linspace(0, 1, n_obs + 1)
+
+        def log_chance(size: float, spread: float) -> Array:
+            a, b = (1 / np.clip(spread, _NEAREST, 1 - _NEAREST) - 1) * np.array([mean, 1 - mean])
+            on, off = size * dc, size * (1 - dc)
+            return betaln(on + a, off + b) - betaln(on + 1, off + 1)
+
+        gain = log_chance(n_obs, between) - log_chance(n_eff, left)
+        return TrueCount(self.likelihood * np.exp(gain - gain.max()), self.chance)
 
 
 def sum_of_states(chance: Array) -> Array:
