@@ -1,5 +1,6 @@
 """Run every notebook from an empty folder. With --save, store the outputs in the notebooks."""
 
+import os
 import re
 import sys
 import tempfile
@@ -18,6 +19,7 @@ def paths_in(notebook):
     return [text for text in texts if MACHINE_PATH.search(text)]
 
 
+os.environ.pop("MPLBACKEND", None)  # Another back end would leave the figures out.
 for path in sorted(Path(__file__).parent.glob("*.ipynb")):
     notebook, start = nbformat.read(path, as_version=4), time.perf_counter()
     committed = paths_in(notebook)
