@@ -172,11 +172,13 @@ def _warn_of_neglect(states: States, kish: Array, n_eff: Array, dependent: Array
                 f"{some(names[steady])}: the state never changes, so nothing shows the "
                 "observations to be independent. --correlated allows for slow memory."
             )
-    for cause, assumed, worth, suspect in (
-        ("The states are serially correlated", kish, n_eff, dependent),
-        ("Unequal exposures or weights lower the effective N", states.n_obs, kish, kish > 0),
+    # n_eff allows for the weights too, so one warning for each source is enough.
+    has_memory = dependent & (kish >= _NOTABLE_FACTOR**2 * n_eff)
+    for cause, worth, suspect in (
+        ("The states are serially correlated", n_eff, has_memory),
+        ("Unequal exposures or weights lower the effective N", kish, ~has_memory),
     ):
-        factor = np.sqrt(assumed / np.where(worth > 0, worth, 1))
+        factor = np.sqrt(states.n_obs / np.where(worth > 0, worth, 1))
         matters = suspect & (factor >= _NOTABLE_FACTOR)
         if matters.any():
             typical = "a median factor" if matters.sum() > 1 else "a factor"

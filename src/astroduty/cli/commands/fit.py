@@ -126,7 +126,7 @@ def fit(
 ) -> None:
     """Fit a class's prior, and shrink each source with it.
 
-    Example: astroduty fit gll_psc_v16.fit --rule detected --class fsrq --out fsrq
+    Example: astroduty fit gll_psc_v16.fit --rule sigma:4 --class fsrq --out fsrq
     """
     levels, paths = options.parse_levels(level), options.require(inputs)
     threshold = None if above is None else probability(parse_fraction(above, "--above"), "--above")
