@@ -99,7 +99,8 @@ def trend(fit: ClassFit, covariate: str | None = None, *, ax: Axes | None = None
     if chosen.levels:
         x = x + rng.uniform(-0.2, 0.2, len(x))
     label = "observed" if is_counted else "intrinsic, shrunk"
-    ax.plot(x, dc, ".", color=ORANGE, markersize=3, alpha=0.6, rasterized=True, label=label)
+    dots = {"markersize": 7, "zorder": 5} if len(x) <= 200 else {"markersize": 3, "alpha": 0.6}
+    ax.plot(x, dc, ".", color=ORANGE, rasterized=True, label=label, **dots)
     if chosen.levels:
         ax.vlines(
             grid + 0.3, spread[0], spread[1], color=GREY, linestyle="--", label="95 % of true DCs"

@@ -180,11 +180,16 @@ def _model(fit: Fit) -> Iterator[str]:
 def _distribution(fit: Fit) -> str:
     made = fit.prior.provenance
     if made.covariates:
-        widths = " and ".join(f"{width:g}" for _, width in fit.model.normals.values())
+        widths = [f"{width:g}" for _, width in fit.model.normals.values()]
+        lines = (
+            "whose logit mean and log concentration (a + b) are"
+            if len(widths) > 1
+            else "with one concentration (a + b), whose logit mean is"
+        )
         return (
-            "a Beta(a, b) whose logit mean and log concentration (a + b) are linear in "
-            f"{_listed(made.covariates)}. The slopes had normal priors about 0, of widths {widths} "
-            "per standard deviation of a covariate, or between two of its levels"
+            f"a Beta(a, b) {lines} linear in {_listed(made.covariates)}. The slopes had normal "
+            f"priors about 0, of width {' and '.join(widths)} per standard deviation of a "
+            "covariate, or between two of its levels"
         )
     if made.shape:
         return (

@@ -42,7 +42,7 @@ def intrinsic(result: ClassFit | Posterior, *, ax: Axes | None = None) -> Axes:
     ax.plot(ends, ends, color=GREY, linestyle="--", label="as counted")
     ax.vlines(place, low, high, color=SKY, linewidth=0.6, alpha=0.5)
     ax.plot(place, mean, ".", color=BLUE, markersize=4, label="sources (68 % intervals)")
-    averages = f"mean: {counted.mean():.1f} % counted, {mean.mean():.1f} % intrinsic"
+    averages = f"their average: {counted.mean():.1f} % counted, {mean.mean():.1f} % intrinsic"
     ax.plot(counted.mean(), mean.mean(), "D", color=ORANGE, markeredgecolor="k", label=averages)
     ax.set(xlabel=f"Counted {what}", ylabel=f"Intrinsic {what}")
     legend(ax, headroom=0.25)

@@ -129,6 +129,29 @@ def test_pymc_has_the_same_density_as_numpy(mixed, weights, shape, covariates, h
     assert density(0) - density(1) == pytest.approx(first - second, abs=1e-4)
 
 
+@pytest.mark.parametrize("rise", [0, 0.5])
+def test_a_trend_is_the_sources_and_not_the_noises(rise, tmp_path):
+    rng = np.random.default_rng(1)
+    x = np.linspace(-1, 1, 100)
+    width = 0.3 * np.exp(rise * x + rng.normal(0, 0.2, len(x)))
+    flux = np.exp(width[:, None] * rng.normal(size=(len(x), 24)) - width[:, None] ** 2 / 2)
+    curves = with_noise(flux, 0.25 * np.exp(-1.3 * x)[:, None], rng).assign(x=np.repeat(x, 24))
+    options = {"rule": "mean:1.5", "covariates": ["x"], "draws": 500, "seed": 1}
+
+    def slope(fit):
+        return fit.coefficients(0.99).set_index(["quantity", "term"]).loc["logit_mean", "x"]
+
+    fit = ad.fit_class(curves, intrinsic=True, **options)
+    if rise:
+        assert slope(fit)["low_0.99"] > 0
+    else:
+        assert slope(fit)["low_0.99"] < 0 < slope(fit)["high_0.99"]
+        assert slope(ad.fit_class(curves, **options))["high_0.99"] < 0  # The control.
+    assert fit.coefficients()["term"].tolist() == ["(intercept)", "x", "(intercept)"]
+    ad.save_fit(fit, tmp_path / "fit")
+    pd.testing.assert_frame_equal(ad.load_fit(tmp_path / "fit").coefficients(), fit.coefficients())
+
+
 def test_a_bright_source_keeps_its_count_in_a_steady_class():
     rng = np.random.default_rng(1)
     flux = np.ones((60, 48))

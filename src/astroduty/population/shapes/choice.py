@@ -1,6 +1,7 @@
 """Which class model the options ask for, and which one a stored fit had."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -23,7 +24,10 @@ def choose_model(
     observed: Observed, shape: str, covariates: Sequence[str], hyperprior: Hyperprior
 ) -> ClassModel:
     if covariates:
-        return _regression(observed.counts.table, covariates)
+        # Noise hides how faint sources differ. Left free, their Betas grow a pile at 100 % that
+        # no source is in, and that bends the mean's line.
+        is_noisy = observed.uncertain is not None
+        return replace(_regression(observed.counts.table, covariates), one_concentration=is_noisy)
     if shape == "beta":
         return OneBeta()
     one = OneBeta().closed_form(observed.evidence, hyperprior)[0].lattice_mixture().matched()

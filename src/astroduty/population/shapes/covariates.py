@@ -29,17 +29,17 @@ class BetaRegression(ClassModel):
 
     covariates: tuple[Covariate, ...]
     features: Array  # Standardised: (sources, terms).
+    one_concentration: bool = False
 
     @property
     def normals(self) -> dict[str, tuple[int, float]]:
-        return {name: (self.features.shape[1], width) for name, width in EFFECT_SPREADS.items()}
+        names = ["mean_effect"] if self.one_concentration else EFFECT_SPREADS
+        return {name: (self.features.shape[1], EFFECT_SPREADS[name]) for name in names}
 
     @property
     def axes(self) -> dict[str, tuple[str, list[Any]]]:
         terms = [term for covariate in self.covariates for term in covariate.terms]
-        return dict.fromkeys(
-            (*EFFECT_SPREADS, "mean_slope", "concentration_slope"), ("term", terms)
-        )
+        return dict.fromkeys((*self.normals, *map(_slope, self.normals)), ("term", terms))
 
     @cached_property
     def columns(self) -> tuple[Array, ...]:
@@ -49,8 +49,9 @@ class BetaRegression(ClassModel):
         return replace(self, features=self.features[rows])
 
     def trend(self, parameters: Parameters) -> Trend:
+        level = np.zeros_like(parameters["mean_effect"])
         lines = (
-            np.column_stack([parameters[centre], parameters[effect]])
+            np.column_stack([parameters[centre], parameters.get(effect, level)])
             for centre, effect in zip(_CENTRE, EFFECT_SPREADS, strict=True)
         )
         return Trend(self.covariates, *lines)
@@ -62,10 +63,7 @@ class BetaRegression(ClassModel):
     def derived(self, parameters: Parameters) -> dict[str, Array]:
         """The slopes in the covariates' own units."""
         scales = [covariate.scale for covariate in self.covariates for _ in covariate.terms]
-        return {
-            name.replace("effect", "slope"): parameters[name] / np.array(scales)
-            for name in EFFECT_SPREADS
-        }
+        return {_slope(name): parameters[name] / np.array(scales) for name in self.normals}
 
     def likelihood_data(self, evidence: Evidence) -> dict[str, Array]:
         examples, inverse = distinct_rows(*self.columns, *evidence.columns)
@@ -108,20 +106,30 @@ class BetaRegression(ClassModel):
         return {
             "covariates": list(map(asdict, self.covariates)),
             "features": self.features.tolist(),
+            "one_concentration": self.one_concentration,
         }
 
     @classmethod
     def from_document(cls, document: Mapping[str, Any]) -> Self:
         covariates = tuple(map(covariate_from_document, document["covariates"]))
-        return cls(covariates, np.array(document["features"], float))
+        features = np.array(document["features"], float)
+        return cls(covariates, features, document.get("one_concentration", False))
+
+
+def _slope(effect: str) -> str:
+    return effect.replace("effect", "slope")
 
 
 def _symbolic_betas(variables: Mapping[str, Any], features: Any) -> tuple[Any, Any, Any]:
     """a, b and their sum, from features of shape (terms, sources)."""
     from astroduty.population.inference.graphs import pt
 
+    level = pt.zeros_like(variables["mean_effect"])
     logit_mean, log_size = (
-        pt.clip(variables[centre] + pt.sum(variables[effect][:, None] * features, axis=0), *limits)
+        pt.clip(
+            variables[centre] + pt.sum(variables.get(effect, level)[:, None] * features, axis=0),
+            *limits,
+        )
         for centre, effect, limits in zip(
             _CENTRE, EFFECT_SPREADS, (LOGIT_MEAN_RANGE, LOG_CONCENTRATION_RANGE), strict=True
         )

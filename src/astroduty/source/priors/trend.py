@@ -40,7 +40,8 @@ class Trend:
         return size * special.expit(logit_mean), size * special.expit(-logit_mean)
 
     def coefficients(self) -> dict[tuple[str, str], Array]:
-        """Draws in the covariates' own units, by quantity and term."""
+        """Draws in the covariates' own units, by quantity and term. A line that was held level
+        has only its intercept."""
         terms = [term for covariate in self.covariates for term in covariate.terms]
         scales = np.array([c.scale for c in self.covariates for _ in c.terms])
         centres = np.concatenate([covariate.centres for covariate in self.covariates])
@@ -49,7 +50,8 @@ class Trend:
             line = getattr(self, quantity)
             slopes = line[:, 1:] / scales
             found[quantity, "(intercept)"] = line[:, 0] - slopes @ centres
-            found |= {(quantity, term): x for term, x in zip(terms, slopes.T, strict=True)}
+            if slopes.any():
+                found |= {(quantity, term): x for term, x in zip(terms, slopes.T, strict=True)}
         return found
 
     def to_document(self) -> dict[str, Any]:
