@@ -61,6 +61,19 @@ def _arviz_defaults() -> Iterator[None]:
         settings.update(changed)
 
 
+def sampling_mode() -> Any:
+    """PyTensor's mode for a density that is evaluated many times."""
+    from pytensor import config
+    from pytensor.compile.mode import get_default_mode
+    from pytensor.link.vm import VMLinker
+
+    mode = get_default_mode()
+    if config.cxx or not isinstance(mode.linker, VMLinker):
+        return mode
+    # With no compiler, fused and in-place operations loop in Python, while plain ones are NumPy's.
+    return mode.excluding("fusion", "inplace")
+
+
 def arviz() -> Any:
     # Once it is loaded, there is no need to wait for a thread that is sampling.
     with nullcontext() if "arviz" in sys.modules else quiet_libraries():

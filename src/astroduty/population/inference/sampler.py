@@ -15,7 +15,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import AstrodutyError, FitError
 from astroduty.common.libraries import silenced
 from astroduty.common.messages import notice
-from astroduty.population.inference.compat import standard_settings
+from astroduty.population.inference.compat import sampling_mode, standard_settings
 from astroduty.population.inference.draws import CHAINS, Draws, pack, unpack
 
 SHORT_STEPS = (
@@ -102,7 +102,9 @@ def _compile(target: Target) -> tuple[Any, Any]:
         return model, function
     model = target.model()
     start = {name: np.zeros(shape) for name, shape in target.variables.items()}
-    function = model.logp_dlogp_function(ravel_inputs=True, initial_point=start)
+    function = model.logp_dlogp_function(
+        ravel_inputs=True, initial_point=start, mode=sampling_mode()
+    )
     function.trust_input = True
     if target.key is not None:
         if len(_compiled) >= _MOST_COMPILED:
