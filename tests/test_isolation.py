@@ -7,6 +7,7 @@ import subprocess
 import sys
 import warnings
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
+from importlib.util import find_spec
 from multiprocessing import get_context
 from pathlib import Path
 
@@ -41,7 +42,8 @@ PANDAS = {
     "mode.string_storage": "python",
     "mode.chained_assignment": "raise",
     "mode.copy_on_write": True,
-    "future.infer_string": int(pd.__version__[0]) < 3,
+    # The opposite of the default. Without pyarrow, pandas 2 itself cannot work with it on.
+    "future.infer_string": int(pd.__version__[0]) < 3 and find_spec("pyarrow") is not None,
 }
 MATPLOTLIB = {"text.usetex": True, "font.size": 30, "savefig.bbox": "tight", "axes.facecolor": "k"}
 

@@ -83,7 +83,11 @@ def write_posterior(fit: Fit, path: Path) -> None:
     groups[_GROUP] = xr.Dataset(variables, attrs={"format_version": version})
     with replacing(path) as draft:
         for number, (name, group) in enumerate(groups.items()):
-            group.to_netcdf(draft, mode="a" if number else "w", group=name, engine="h5netcdf")
+            # Older xarray cannot write text as objects, once pandas infers a string type.
+            labels = {k: v.values.astype(str) for k, v in group.coords.items() if v.dtype == object}
+            group.assign_coords(labels).to_netcdf(
+                draft, mode="a" if number else "w", group=name, engine="h5netcdf"
+            )
 
 
 def _storable(column: pd.Series) -> np.ndarray:
@@ -93,9 +97,7 @@ def _storable(column: pd.Series) -> np.ndarray:
     texts = (
         "" if value is None or value is pd.NA or value != value else str(value) for value in values
     )
-    return np.array(
-        [text if "\x00" not in text else printable(text) for text in texts], dtype=object
-    )
+    return np.array([text if "\x00" not in text else printable(text) for text in texts], dtype=str)
 
 
 def load_fit(path: PathLike) -> ClassFit:
