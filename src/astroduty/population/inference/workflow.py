@@ -35,7 +35,7 @@ def explicit_model(on: Array, off: Array, names: Array, hyperprior: Hyperprior) 
 
 
 def single_source_model(on: Array, off: Array, prior: Mixture) -> Any:
-    a, b, weight = (pm.floatX(x[0]) for x in (prior.a, prior.b, prior.weight))
+    a, b, weight = (pm.pytensorf.floatX(x[0]) for x in (prior.a, prior.b, prior.weight))
     with pm.Model(model=None) as model:
         if prior.n_components == 1:
             dc = pm.Beta("dc", a[0], b[0], shape=on.shape)
