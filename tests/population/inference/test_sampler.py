@@ -1,10 +1,12 @@
 """What happens when PyMC's internals change, or nothing compiles."""
 
+import numpy as np
 import pytest
 from simulated import typical_class
 
 import astroduty as ad
 from astroduty.population.inference import sampler
+from astroduty.population.inference.compat import bfmi
 from astroduty.population.inference.graphs import pm
 
 
@@ -27,3 +29,9 @@ def test_a_failure_to_compile_suggests_the_closed_form(monkeypatch, cli, write):
     assert "no Python.h" in error and "--method exact" in error and "Traceback" not in error
     with pytest.raises(ad.FitError):
         ad.fit_class(path)
+
+
+def test_bfmi_survives_the_energy_of_a_million_sources():
+    energy = np.random.default_rng(1).normal(size=(4, 1000))
+    expected = np.mean(np.diff(energy) ** 2, axis=1) / energy.var(axis=1, ddof=1)
+    assert bfmi(energy + 5e7) == pytest.approx(expected, rel=0.01)

@@ -68,10 +68,11 @@ def sampling_mode() -> Any:
     from pytensor.link.vm import VMLinker
 
     mode = get_default_mode()
-    if config.cxx or not isinstance(mode.linker, VMLinker):
+    if not isinstance(mode.linker, VMLinker):
         return mode
+    mode = mode.clone(link_kwargs={"allow_gc": False})  # Keep the buffers between calls.
     # With no compiler, fused and in-place operations loop in Python, while plain ones are NumPy's.
-    return mode.excluding("fusion", "inplace")
+    return mode if config.cxx else mode.excluding("fusion", "inplace")
 
 
 def arviz() -> Any:
@@ -97,7 +98,8 @@ def container(groups: Mapping[str, Any]) -> Any:
 
 def bfmi(energy: Array) -> Array:
     """One value per chain."""
-    return np.asarray(arviz().bfmi(energy))
+    # With numba, ArviZ 0.x takes the variance in one pass, which a large class's energy defeats.
+    return np.asarray(arviz().bfmi(energy - energy.mean(axis=-1, keepdims=True)))
 
 
 def pointwise_loo(log_likelihood: Array) -> tuple[Array, Array]:

@@ -103,9 +103,8 @@ def _compile(target: Target) -> tuple[Any, Any]:
     model = target.model()
     start = {name: np.zeros(shape) for name, shape in target.variables.items()}
     function = model.logp_dlogp_function(
-        ravel_inputs=True, initial_point=start, mode=sampling_mode()
+        ravel_inputs=True, initial_point=start, mode=sampling_mode(), trust_input=True
     )
-    function.trust_input = True
     if target.key is not None:
         if len(_compiled) >= _MOST_COMPILED:
             del _compiled[next(iter(_compiled))]
@@ -116,6 +115,14 @@ def _compile(target: Target) -> tuple[Any, Any]:
 def _step_chains(target: Target, guess: Guess | None, run: Run) -> Draws:
     from pymc import NUTS
     from pymc.step_methods.hmc.quadpotential import QuadPotentialFull
+
+    class Potential(QuadPotentialFull):
+        def __init__(self, covariance: Array, rng: np.random.Generator) -> None:
+            super().__init__(covariance, rng=rng)
+            self.root = np.linalg.inv(np.linalg.cholesky(covariance).T)
+
+        def random(self) -> Array:  # PyMC's own solves a system for every draw.
+            return self.root @ self.rng.normal(size=len(self.root))
 
     model, function = _compile(target)
 
@@ -128,23 +135,24 @@ def _step_chains(target: Target, guess: Guess | None, run: Run) -> Draws:
             model=model,
             logp_dlogp_func=function,
             initial_point=point,
-            potential=QuadPotentialFull(guess.covariance, rng=rng.spawn(1)[0]),
+            potential=Potential(guess.covariance, rng.spawn(1)[0]),
             target_accept=accept,
             rng=rng,
         )
-        positions, statistics = [], []
+        points, statistics = [], []
         for draw in range(-_TUNE, draws):
             if draw == 0:
                 step.stop_tuning()
             point, (report,) = step.step(point)
             if draw >= 0:
-                positions.append(pack(target.variables, point))
+                points.append(point)
                 statistics.append([report[key] for key in _STATISTICS.values()])
             if draw % 100 == 0:
                 run.advance(
                     0 if number is None else (number + (draw + _TUNE) / (_TUNE + draws)) / CHAINS
                 )
-        return np.array(positions), statistics
+        drawn = {name: np.array([point[name] for point in points]) for name in target.variables}
+        return pack(target.variables, drawn), statistics
 
     accept = run.target_accept
     if guess is None:

@@ -40,10 +40,13 @@ class OneBeta(ClassModel):
         likelihood = class_likelihood(evidence)
         if isinstance(likelihood, UncertainLikelihood):
             return likelihood.arrays()
-        sums = {"on": likelihood.on, "off": likelihood.off, "total": likelihood.total}
-        # A term of weight 0 keeps every array non-empty.
-        return {f"{name}_counts": np.append(part.counts, 1.0) for name, part in sums.items()} | {
-            f"{name}_weights": np.append(part.weights, 0.0) for name, part in sums.items()
+        # One long vector compiles and runs faster than three.
+        parts = (likelihood.on, likelihood.off, likelihood.total)
+        part = np.repeat(range(3), [len(each.counts) for each in parts])
+        return {
+            "part": part,
+            "counts": np.concatenate([each.counts for each in parts]),
+            "weights": np.concatenate([each.weights for each in parts]) * np.where(part < 2, 1, -1),
         }
 
     def log_likelihood(self, variables: Mapping[str, Any], data: Mapping[str, Any]) -> Any:
@@ -62,11 +65,8 @@ class OneBeta(ClassModel):
             terms = quick_log_rising(a, data["on"]) + quick_log_rising(b, data["off"])
             terms += data["scale"] - quick_log_rising(concentration, data["total"])[:, None]
             return pt.sum(pt.log(pt.sum(pt.exp(terms), axis=1) + 1e-300))
-
-        def total(name: str, x: Any) -> Any:
-            return pt.sum(data[f"{name}_weights"] * log_rising(x, data[f"{name}_counts"]))
-
-        return total("on", a) + total("off", b) - total("total", concentration)
+        x = pt.stack([a, b, concentration])[data["part"]]
+        return pt.sum(data["weights"] * log_rising(x, data["counts"]))
 
     def symbolic_priors(self, variables: Mapping[str, Any]) -> tuple[Any, Any, Any]:
         a, b, _ = self._symbols(variables)
