@@ -1,9 +1,10 @@
 """Doing array work once per distinct row, in pieces of bounded size."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import copy_context
+from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -11,6 +12,8 @@ import pandas as pd
 from astroduty.common.arguments import Array
 
 _CELLS_PER_BATCH = 100_000
+
+T = TypeVar("T")
 
 
 def distinct_rows(*columns: Array) -> tuple[Array, Array]:
@@ -32,14 +35,19 @@ def batches(n_rows: int, cells_per_row: int, cells: int = _CELLS_PER_BATCH) -> l
 
 
 def map_batches(work: Callable[[slice], Array], n_rows: int, cells_per_row: int) -> Array:
-    """Join `work` over batches of rows. It runs in threads, so it must draw no random numbers."""
-    pieces = batches(n_rows, cells_per_row)
+    """Join `work` over batches of rows, in threads."""
+    parts = in_threads(work, batches(n_rows, cells_per_row))
+    return parts[0] if len(parts) == 1 else np.concatenate(parts)
+
+
+def in_threads(work: Callable[[Any], T], pieces: Sequence[Any]) -> list[T]:
+    """`work` on each piece. The order of running varies, so it must draw no random numbers."""
     if len(pieces) == 1:
-        return work(pieces[0])
+        return [work(pieces[0])]
     with ThreadPoolExecutor(min(os.cpu_count() or 1, 4)) as pool:
         # The caller's context carries its listeners and NumPy's error state to each thread.
         jobs = [pool.submit(copy_context().run, work, piece) for piece in pieces]
         try:
-            return np.concatenate([job.result() for job in jobs])
+            return [job.result() for job in jobs]
         finally:
             pool.shutdown(cancel_futures=True)

@@ -90,9 +90,10 @@ class States:
 
     def total(self, values: Array) -> Array:
         """Sum a value per point into a value per source."""
-        if values.dtype == bool and not values.any():
-            return np.zeros(len(self.sources))
-        return np.bincount(self.owner, values, minlength=len(self.sources))
+        totals, seen = np.zeros(len(self.sources)), self.n_obs > 0
+        if values.dtype != bool or values.any():
+            totals[seen] = np.add.reduceat(values, self.bounds[:-1][seen], dtype=float)
+        return totals
 
     def take(self, rows: Array | Sequence[int]) -> "States":
         """The sources at these positions."""

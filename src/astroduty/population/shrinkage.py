@@ -140,11 +140,8 @@ def _extremes(on: Array, off: Array, others: tuple[Array, ...]) -> Array:
 def class_weight(belief: Belief) -> Array:
     """The share of each posterior's a + b that the source's own data do not supply."""
     if belief.settled is not None:
-        total = belief.evidence.total
-        return replace(belief, groups=None).each(
-            lambda posterior, n: posterior.average(1 - n[:, None] / (posterior.a + posterior.b)),
-            total,
-        )
+        inverse_size = replace(belief, groups=None).each(lambda p: p.average(1 / (p.a + p.b)))
+        return 1 - belief.evidence.total * inverse_size
 
     def size(posterior: Mixture) -> Array:
         one = posterior.matched()

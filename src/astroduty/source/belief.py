@@ -25,6 +25,7 @@ SOME_GROUPS = 16
 
 _FEWEST_TO_TABULATE = 32  # Distinct sources.
 _FEWEST_COMPONENTS = 4
+_CELLS_PER_ROW = 16  # What even one Beta's quantiles cost, so that threads share a few thousand.
 _TABLE_BATCHES = 10  # A table holds this many usual batches, since its summaries have overheads.
 
 
@@ -112,7 +113,7 @@ class Belief:
         return len(kept) * self.evidence.n_terms
 
     def _exactly(self, cost: int) -> "_Way":
-        cells = max(self.cells_per_source, self._n_components * cost)
+        cells = max(self.cells_per_source, self._n_components * cost, _CELLS_PER_ROW * cost)
         return _Way(lambda rows: (self.mixture(rows), np.arange(len(rows))), cells)
 
     def _on_own_grids(self, rows: Array) -> tuple[Tabulated, Array]:

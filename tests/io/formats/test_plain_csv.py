@@ -65,6 +65,7 @@ def head_bytes(text):
 def outcome(path, head, **options):
     with pytest.MonkeyPatch.context() as patch, listen(capture=True) as heard:
         patch.setattr(plain_csv, "HEAD_BYTES", head)
+        patch.setattr(plain_csv, "_PIECE_BYTES", 1500)  # So that odd rows fall at the seams too.
         try:
             found = ad.count(path, **options).to_csv()
             found += "" if "n_obs" in path.read_text() else ad.read_states(path, **options).to_csv()
@@ -120,6 +121,15 @@ def test_pieces_are_joined_in_order(write):
     )
     counts = ad.count(write(table.assign(time=table.index / 10).to_csv(index=False)))
     assert counts["n_on"].tolist() == [on[:135_000].sum(), on[135_000:].sum()]
+
+
+@pytest.mark.parametrize("piece", [1, 40])
+def test_a_long_row_that_begins_a_piece_cannot_hide_a_short_one(write, monkeypatch, piece):
+    text = clean_table(LAYOUTS[0], 1).to_csv(index=False) + "c,1,2,3,4\nc,1,2\n"
+    monkeypatch.setattr(plain_csv, "HEAD_BYTES", head_bytes(text))
+    monkeypatch.setattr(plain_csv, "_PIECE_BYTES", piece)
+    with pytest.raises(ad.InputError, match="fields where 4"):
+        ad.count(write(text), rule="flux:1")
 
 
 def test_a_quoted_comma_cannot_hide_a_short_row(write):

@@ -9,12 +9,14 @@ import io
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from functools import cache
+from functools import cache, partial
+from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import Array
+from astroduty.common.batches import batches, in_threads
 from astroduty.common.errors import InputError
 from astroduty.common.messages import listen
 from astroduty.io.options import ReadOptions
@@ -28,6 +30,7 @@ HEAD_BYTES = 2**17  # More than any format's signature needs.
 _MEASURES = ("time", "time_start", "time_stop", "flux", "error", "error_high", "ts", "exposure")
 _COUNTS = ("n_obs", "n_on", "n_eff", "dc")
 _MOST_BANDS = 20
+_PIECE_BYTES = 2**20  # Pieces are parsed in threads, and need less memory than the whole.
 
 
 def read_plain_csv(
@@ -45,7 +48,7 @@ def read_plain_csv(
     roles = recognise(head.headers, options.columns)
     numeric = _numeric_columns(head, roles)
     columns = _parse(content, start, head, numeric, range(len(head.headers)))
-    if len(columns) != len(head.headers) or len(columns[0]) != n_rows:
+    if not columns:
         return None
     last = columns[len(columns) - 1]
     if b'"' in content and (pd.isna(last) | (last == "" if last.dtype == object else False)).any():
@@ -72,12 +75,18 @@ def _read_head(content: bytes, read_carefully: Callable[[bytes], RawTable]) -> R
     return head if is_plain and not heard.warnings and not heard.notices else None
 
 
+def _count(content: bytes, byte: bytes, start: int, stop: int | None = None) -> int:
+    """Several times faster than `bytes.count`."""
+    codes = np.frombuffer(content, np.uint8)[start:stop]
+    return sum(int(np.count_nonzero(codes[at] == ord(byte))) for at in batches(len(codes), 1))
+
+
 def _count_rows(content: bytes, start: int, head: RawTable) -> int | None:
     """The number of lines from `start` on, if in all they have the right number of delimiters."""
     delimiter = (head.delimiter or "").encode()
-    n_rows = content.count(b"\n", start) + (not content.endswith(b"\n"))
+    n_rows = _count(content, b"\n", start) + (not content.endswith(b"\n"))
     is_odd = (
-        content.count(delimiter, start) != n_rows * (len(head.headers) - 1)
+        _count(content, delimiter, start) != n_rows * (len(head.headers) - 1)
         or (b"\r" in content and content.count(b"\r") != content.count(b"\r\n"))
         or any(byte in content for byte in (b"\x00", b"\x1a"))
         or (not content.isascii() and content.find(codecs.BOM_UTF8, 1) > 0)
@@ -119,28 +128,38 @@ def _parse(
     content: bytes, start: int, head: RawTable, numeric: set[int], wanted: range | list[int]
 ) -> dict[int, Array]:
     """Empty if pandas meets anything that it was not told to expect."""
-    stream = io.BytesIO(content)
-    stream.seek(start)
+    edges = [start]
+    while edges[-1] < len(content):
+        edges.append(content.find(b"\n", edges[-1] + _PIECE_BYTES) + 1 or len(content))
+    read = partial(
+        pd.read_csv,
+        sep=head.delimiter,
+        header=None,
+        engine="c",
+        usecols=wanted if isinstance(wanted, list) else None,  # It would hide a long row.
+        dtype={at: float if at in numeric else object for at in range(len(head.headers))},
+        keep_default_na=False,
+        na_values={at: ["", "nan", "NaN"] for at in numeric},
+        skipinitialspace=True,
+        skip_blank_lines=False,
+        **_exact_floats(),
+    )
+    ends = np.cumsum([0, *(_count(content, b"\n", *piece) for piece in pairwise(edges))])
+    ends[-1] += not content.endswith(b"\n")
+    columns = {at: np.empty(ends[-1], float if at in numeric else object) for at in wanted}
+
+    def fill(piece: int) -> bool:
+        frame = read(io.BytesIO(content[edges[piece] : edges[piece + 1]]))
+        if frame.shape != (ends[piece + 1] - ends[piece], len(wanted)):
+            return False
+        for at in wanted:
+            columns[at][ends[piece] : ends[piece + 1]] = frame[at].to_numpy()
+        return True
+
     try:
-        pieces = pd.read_csv(
-            stream,
-            sep=head.delimiter,
-            header=None,
-            engine="c",
-            usecols=wanted if isinstance(wanted, list) else None,  # It would hide a long row.
-            dtype={at: float if at in numeric else object for at in range(len(head.headers))},
-            keep_default_na=False,
-            na_values={at: ["", "nan", "NaN"] for at in numeric},
-            skipinitialspace=True,
-            skip_blank_lines=False,
-            chunksize=2**17,  # pandas 2 would need three times the memory for the whole.
-            **_exact_floats(),
-        )
-        with pieces:
-            frames = list(pieces)
+        return columns if all(in_threads(fill, range(len(edges) - 1))) else {}
     except ValueError:
         return {}
-    return {at: np.concatenate([frame.pop(at) for frame in frames]) for at in frames[0].columns}
 
 
 @cache

@@ -134,6 +134,8 @@ def wanted_numbers(
 
 
 def _check_unique(table: RawTable, names: Array) -> None:
+    if np.diff(np.sort(np.fromiter(map(hash, names), np.int64, len(names)))).all():
+        return  # Sorting hashes is several times faster than the search.
     repeated = pd.Index(names, dtype=object).duplicated()
     if repeated.any():
         row = int(repeated.argmax())

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from astroduty.common.arguments import Array
+from astroduty.common.batches import in_threads
 from astroduty.observations.curves import States
 from astroduty.observations.memory.fading import faded_sums
 
@@ -195,18 +196,20 @@ def _variogram(
     on, start, time = states.on[own], line[own], time[own]
     on_before, time_before = on_so_far[own], time_so_far[own]
 
-    within = np.zeros((len(edges), 5))
-    for row, edge in enumerate(edges):
+    def pairs_within(edge: float) -> tuple[float, ...]:
         last = np.searchsorted(line, start + edge) - 1
         partners, partners_on = (last - own).astype(float), on_so_far[last] - on_before
         lag_sum = time_so_far[last] - time_before - partners * time
         surplus = partners - 2 * partners_on  # Of partners that are off.
-        within[row] = (
+        return (
             np.sum(by_chance * partners),
             np.sum(by_chance * lag_sum),
             *(partners_on.sum() + np.sum(surplus * state) for state in (on, around)),
             partners.sum() * (len(line) / len(own)),
         )
+
+    is_long = len(line) >= _LONG
+    within = np.array(in_threads(pairs_within, edges) if is_long else [*map(pairs_within, edges)])
     in_bin = np.diff(within, axis=0, prepend=0)
     expected, lag_sum, near, far, n_pairs = in_bin[(in_bin[:, 4] > 0) & (in_bin[:, 0] > 0)].T
     lags = np.maximum(lag_sum / expected, 0)
