@@ -8,9 +8,10 @@ from typing import Any
 
 import typer
 
-from astroduty.cli.app import app, help_sections
+from astroduty.cli.app import application
 from astroduty.common.findings import catalogue
-from astroduty.common.options import COUNTING, FILES
+from astroduty.common.options import COMMON, COUNTING, FILES
+from astroduty.observations.rules import RULES
 
 SHARED = (COUNTING, FILES)  # These sections are alike in most commands, so they are listed once.
 
@@ -18,7 +19,7 @@ SHARED = (COUNTING, FILES)  # These sections are alike in most commands, so they
 def commands() -> Iterator[str]:
     shared: dict[str, dict[tuple[str, str], list[str]]] = {title: {} for title in SHARED}
     readers = []
-    for name, command in typer.main.get_command(app).commands.items():
+    for name, command in typer.main.get_command(application()).commands.items():
         yield f"## {name}"
         for paragraph in inspect.cleandoc(command.help).replace("\b\n", "").split("\n\n"):
             _, is_example, example = paragraph.partition("astroduty ")
@@ -26,12 +27,12 @@ def commands() -> Iterator[str]:
                 yield "```sh\nastroduty " + re.sub(r"\n\s+", "\n", example) + "\n```"
             else:
                 yield _text(paragraph)
-        sections = help_sections(command, typer.Context(command))
+        sections = _sections(command)
         for title, entries in sections.items():
             if title in SHARED:
                 for entry in entries:
                     shared[title].setdefault(entry, []).append(name)
-            elif title != "Help":
+            else:
                 yield _table((title, "Meaning"), entries)
         if links := [f"[{title}](#{_slug(title)})" for title in SHARED if title in sections]:
             readers.append(name)
@@ -43,6 +44,18 @@ def commands() -> Iterator[str]:
             for (flag, text), names in users.items()
         ]
         yield _table(("Flag", "Meaning"), rows)
+
+
+def _sections(command: Any) -> dict[str, list[tuple[str, str]]]:
+    """Each flag with its help, under its heading."""
+    sections: dict[str, list[tuple[str, str]]] = {COMMON: []}
+    for flag in command.params:
+        if flag.param_type_name == "option":
+            entry = flag.get_help_record(typer.Context(command))
+            sections.setdefault(flag.rich_help_panel or COMMON, []).append(entry)
+        if "--rule" in flag.opts:
+            sections["Rules"] = [(rule.form, f"On: {rule.help}.") for rule in RULES.values()]
+    return sections
 
 
 def findings() -> Iterator[str]:

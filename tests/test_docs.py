@@ -10,7 +10,7 @@ import typer
 from examples import DOCS, PAGES
 
 import astroduty as ad
-from astroduty.cli.app import app
+from astroduty.cli.app import application
 from astroduty.common.findings import catalogue
 
 QUICK = {"one-source.md"}
@@ -59,7 +59,7 @@ def test_docstring_examples(name):
 
 
 def flags():
-    commands = typer.main.get_command(app).commands.values()
+    commands = typer.main.get_command(application()).commands.values()
     options = [option for command in commands for option in command.params]
     return {flag for one in options for flag in one.opts + one.secondary_opts if flag[:2] == "--"}
 

@@ -7,6 +7,7 @@ from collections.abc import Callable, Sequence
 from functools import wraps
 from typing import Any, ParamSpec, TypeVar
 
+import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -20,40 +21,15 @@ from astroduty.common.names import NameIndex
 from astroduty.common.options import with_keywords
 from astroduty.observations.counts import Counts
 from astroduty.report import (
+    check_plots,
     class_plots,
-    comparison_plots,
     curve_plots,
-    red_noise_plots,
+    distribution_plots,
     source_plots,
     state_plots,
 )
+from astroduty.report.style import SKY, prepare
 from astroduty.source.bootstrap import position_of
-
-__all__ = [
-    "autocorrelation",
-    "bootstrap",
-    "class_difference",
-    "class_distribution",
-    "flux_distribution",
-    "forest",
-    "grid",
-    "hardness",
-    "hyperparameters",
-    "intrinsic",
-    "light_curve",
-    "phases",
-    "posterior",
-    "predictive_check",
-    "ranks",
-    "red_noise_check",
-    "sample_size",
-    "scan",
-    "shrinkage",
-    "state_curve",
-    "state_shares",
-    "trace",
-    "trend",
-]
 
 _Arguments = ParamSpec("_Arguments")
 _Drawn = TypeVar("_Drawn", Axes, Figure)
@@ -73,26 +49,26 @@ def _without_latex(plot: Callable[_Arguments, _Drawn]) -> Callable[_Arguments, _
     return draw
 
 
-autocorrelation = _without_latex(class_plots.autocorrelation)
+autocorrelation = _without_latex(check_plots.autocorrelation)
 bootstrap = _without_latex(source_plots.bootstrap)
-class_difference = _without_latex(comparison_plots.class_difference)
-class_distribution = _without_latex(comparison_plots.class_distribution)
+class_difference = _without_latex(distribution_plots.class_difference)
+class_distribution = _without_latex(distribution_plots.class_distribution)
 flux_distribution = _without_latex(state_plots.flux_distribution)
 forest = _without_latex(class_plots.forest)
 hardness = _without_latex(state_plots.hardness)
-hyperparameters = _without_latex(class_plots.hyperparameters)
-intrinsic = _without_latex(source_plots.intrinsic)
+hyperparameters = _without_latex(check_plots.hyperparameters)
+intrinsic = _without_latex(class_plots.intrinsic)
 phases = _without_latex(source_plots.phases)
 posterior = _without_latex(source_plots.posterior)
-predictive_check = _without_latex(class_plots.predictive_check)
-ranks = _without_latex(class_plots.ranks)
-red_noise_check = _without_latex(red_noise_plots.red_noise_check)
+predictive_check = _without_latex(check_plots.predictive_check)
+ranks = _without_latex(check_plots.ranks)
+red_noise_check = _without_latex(check_plots.red_noise_check)
 sample_size = _without_latex(source_plots.sample_size)
 scan = _without_latex(curve_plots.scan)
 shrinkage = _without_latex(class_plots.shrinkage)
 state_curve = _without_latex(state_plots.state_curve)
 state_shares = _without_latex(state_plots.state_shares)
-trace = _without_latex(class_plots.trace)
+trace = _without_latex(check_plots.trace)
 trend = _without_latex(class_plots.trend)
 
 
@@ -119,12 +95,19 @@ def light_curve(
     if isinstance(source, str) and source not in names.tolist():
         source = NameIndex(sources).require(source)[0]
     name = names[position_of(source, names)]
-    own = None if episodes is None else episodes[episodes["source"] == name]
-    return curve_plots.light_curve(*one_curve(files, name, reading), ax, own)
+    ax = prepare(ax)
+    if episodes is not None:
+        own = episodes[episodes["source"] == name]
+        curve_plots.shade(ax, own["start"], own["stop"], SKY, "episode")
+    return curve_plots.light_curve(*one_curve(files, name, reading), ax)
 
 
 def grid(plot: Callable[..., Axes], result: Any, sources: Sequence[int | str]) -> Array:
     """Draw one panel per source on a new figure, as in ``grid(bootstrap, result, range(6))``."""
     from matplotlib import pyplot
 
-    return source_plots.fill_grid(pyplot.figure(layout="constrained"), plot, result, sources)
+    return np.array(source_plots.grid(plot, result, sources, pyplot.figure).axes)
+
+
+_own = [name for name, each in globals().items() if getattr(each, "__module__", "") == __name__]
+__all__ = sorted(name for name in _own if not name.startswith("_"))

@@ -63,7 +63,7 @@ def test_one_outburst_is_drawn_as_weak_evidence(write, cli, drawn):
     curve, posterior = drawn[0].axes
     band = posterior.collections[0].get_paths()[0].vertices[:, 0]
     assert np.ptp(band) > 15  # Counting days would give 2 points.
-    assert curve.get_yscale() == "symlog"
+    assert curve.get_yscale() == "asinh"
 
 
 def test_a_figure_says_what_it_leaves_out(curves, cli, drawn):

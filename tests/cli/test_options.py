@@ -10,7 +10,7 @@ from scipy.stats import beta
 import astroduty as ad
 from astroduty.api.choosing import Reading
 from astroduty.cli import figures
-from astroduty.cli.app import app
+from astroduty.cli.app import application
 from astroduty.common.options import options_of
 
 FLUX = np.random.default_rng(0).lognormal(0, 1, 40)
@@ -34,7 +34,7 @@ PERMISSIONS = {"skip_unreadable", "blanks_as_limits", "as_read", "rule"}
 @pytest.mark.parametrize("kind", INPUTS)
 def test_every_option_of_reading_changes_what_is_printed(kind, write, capsys):
     table, *rule = INPUTS[kind]
-    path, command = write(table.to_csv(index=False)), typer.main.get_command(app)
+    path, command = write(table.to_csv(index=False)), typer.main.get_command(application())
     states = path.with_name("states.csv")
     rule += ["--states", str(states)] * (kind != "counts")
 

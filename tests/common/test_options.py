@@ -5,7 +5,8 @@ import pytest
 import typer
 
 import astroduty as ad
-from astroduty.cli.options import with_flags
+from astroduty.cli.options import command
+from astroduty.cli.output import Answer
 from astroduty.common.arguments import positive
 from astroduty.common.options import Options, option, with_keywords
 
@@ -36,9 +37,10 @@ def test_one_declaration_gives_the_keyword_its_help_and_its_check():
 def test_and_the_flag(capsys):
     def show(*, telescope: Telescope):
         print(area(telescope=telescope))
+        return Answer(dict, ())
 
     app = typer.Typer(add_completion=False)
-    app.command()(with_flags(show))
+    app.command()(command()(show))
     app(["--mirror-size", "3"], standalone_mode=False)
     assert capsys.readouterr().out == "9.0\n"
     assert typer.main.get_command(app).params[0].help == "The mirror's diameter."

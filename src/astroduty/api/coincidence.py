@@ -9,7 +9,7 @@ import pandas as pd
 
 from astroduty.api.choosing import Reading
 from astroduty.api.counting import read_timelines
-from astroduty.api.loading import Dependence, read_raw
+from astroduty.api.loading import Dependence, Loaded, read_raw
 from astroduty.common.arguments import Array, generator, not_negative, resolve_seed, whole
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
@@ -19,7 +19,7 @@ from astroduty.common.progress import WithProgress, tracked
 from astroduty.common.text import html_facts, html_table
 from astroduty.io.raw_table import RawTable
 from astroduty.io.windows import read_windows
-from astroduty.observations.curves import MADE_WITH, LightCurves, States
+from astroduty.observations.curves import MADE_WITH, States
 from astroduty.observations.episodes import Timeline
 from astroduty.observations.windows import Windows
 from astroduty.source.coincidence import Shifts, stack
@@ -93,8 +93,6 @@ class Coincidence:
     sources: pd.DataFrame
     stacked: dict[str, float]
     curves: list[WindowedCurve] = field(compare=False)
-    files: list[LightCurves] = field(compare=False)
-    reading: Reading = field(compare=False)
 
     def __repr__(self) -> str:
         text = "{observed:.4g} on inside the windows, {expected:.4g} expected, p = {p_value:.2g}"
@@ -137,7 +135,7 @@ def during(
         report(Finding("shifts-keep-correlation"))
     table, spans, names = read_windows(windows, reading)
     spans = spans.padded(shifting.pad)
-    files, states, lines = read_timelines(data, reading, "Windows")
+    _, states, lines = read_timelines(data, reading, "Windows")
     sources = states.sources
     if names is None:
         rows = [np.arange(len(table))] * len(sources)
@@ -167,7 +165,7 @@ def during(
         report(Finding("one-long-window", weak))
     report(*_findings(found, stacked, curves, table))
     stacked |= {"trials": shifting.trials, "seed": seed}
-    return Coincidence(found, stacked, curves, files, reading)
+    return Coincidence(found, stacked, curves)
 
 
 def _rows_by_source(
@@ -184,8 +182,10 @@ def _rows_by_source(
         unchosen += [] if found else list(own)
     if unchosen and not (reading.sources is None and reading.source_class is None):
         with listen(capture=True):
+            whole_input = data.data if isinstance(data, Loaded) else data
             files = read_raw(
-                data, replace(reading, sources=None, source_class=None, rule=None, as_read=True)
+                whole_input,
+                replace(reading, sources=None, source_class=None, rule=None, as_read=True),
             )
         assert isinstance(files, list)
         index = NameIndex(pd.concat([curves.sources for curves in files]))

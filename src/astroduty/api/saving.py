@@ -72,8 +72,10 @@ class Results:
         names = _folder_names(self.fits) if self.by_class else [""]
         return {name: top / own for name, own in zip(self.fits, names, strict=True)}
 
-    def write(self, top: Path, *, report: bool, exports: Iterable[str] = ()) -> None:
-        texts, files = self._pages(top) if report else {}, {}
+    def write(
+        self, top: Path, *, report: bool, exports: Iterable[str] = (), progress: bool = False
+    ) -> None:
+        texts, files = self._pages(top, progress) if report else {}, {}
         for name, folder in self.folders(top).items():
             files[folder / "posterior.nc"] = posterior_file(self.fits[name])
             texts[folder / "prior.json"] = prior_to_json(self.fits[name].prior)
@@ -92,14 +94,14 @@ class Results:
             names = [path.relative_to(top).as_posix() for path in stale]
             findings.report(Finding("stale-report", folder=str(top), files=names))
 
-    def _pages(self, top: Path) -> dict[Path, str]:
+    def _pages(self, top: Path, progress: bool) -> dict[Path, str]:
         from astroduty.report.page import render_comparison, render_report
 
         folders, pages, told = self.folders(top), {}, {}
         for name, fit in self.fits.items():
             with listen(prefix=self._prefix(name)):
                 pages[folders[name] / "report.html"], told[name] = render_report(
-                    fit, self.sources[name], fit.predictive, self.levels
+                    fit, self.sources[name], self.levels, progress
                 )
         if self.by_class:
             links = {name: f"{folder.name}/report.html" for name, folder in folders.items()}

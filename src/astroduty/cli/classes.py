@@ -2,18 +2,20 @@
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cached_property, partial
+from functools import cached_property
 from pathlib import Path
 from typing import Annotated, Any
 
 import pandas as pd
 import typer
 
+from astroduty import cli
 from astroduty.api.choosing import Reading
-from astroduty.api.loading import Dependence, Loaded
+from astroduty.api.loading import Dependence
 from astroduty.api.populations import fit_class, fit_classes
 from astroduty.api.saving import EXPORTS, Results, files_of_fit
 from astroduty.cli import options, output
+from astroduty.cli.output import Answer, Text
 from astroduty.common import findings
 from astroduty.common.arguments import one_of, parse_fraction, probability
 from astroduty.common.errors import InputError
@@ -27,11 +29,9 @@ from astroduty.population.comparison import barred, comparable_pairs
 from astroduty.population.inference.diagnostics import checks_to_dict
 from astroduty.population.settings import Settings
 from astroduty.report import class_tables, wording
-from astroduty.report.tables import for_people
+from astroduty.report.cells import for_people
 from astroduty.source.class_prior import refuse_unlike
 from astroduty.source.posterior import insert_results
-
-CHECKS_FAILED = 3
 
 _SHOWN_SOURCES = 20
 _MOST_VARIABLES, _FIRST_VARIABLES = 10, 4
@@ -48,7 +48,7 @@ def _files_written(out: Path, given: dict[str, Any]) -> list[Path]:
     return files_of_fit(out, classes, report=given["report"], exports=given["export"] or ())
 
 
-@partial(options.with_flags, folder=_files_written)
+@options.command("plot", folder=_files_written)
 def fit(
     inputs: options.Inputs = None,
     *,
@@ -94,46 +94,43 @@ def fit(
             rich_help_panel=OUTPUT,
         ),
     ] = None,
-    plot: options.Plot = None,
-    json: options.Json = False,
-) -> None:
+) -> Answer:
     """Fit a class's prior, and shrink each source with it.
 
     Example: astroduty fit gll_psc_v16.fit --rule sigma:4 --class fsrq --out fsrq
     """
-    data = Loaded(options.require(inputs))
+    data = options.require(inputs)
     threshold = None if above is None else probability(parse_fraction(above, "--above"), "--above")
     exports = [one_of(ending, EXPORTS, "--export") for ending in export or ()]
     if exports and not out:
         raise InputError("--export needs --out.")
     groups = {"settings": settings, "dependence": dependence, "noise": noise, "reading": reading}
 
-    with output.messages() as heard:
-        if by is None:
-            fits = ClassFits({"": fit_class(data, **groups)}, {})
-        else:
-            fits = fit_classes(data, by, **groups)
-        if not comparable_pairs(fits):
-            refuse_unlike(barred(fits), allowed=False)
-        views = {name: ClassView(fits[name], intervals, threshold, predictive) for name in fits}
-        tables = {name: view.sources for name, view in views.items()}
-        results = Results(fits, by is not None, intervals.levels, tables)
-        if out:
-            results.write(given_path(out), report=report, exports=exports)
-            findings.report(Finding("fit-written", folder=str(out)))
-        if plot:
-            from astroduty.cli.figures import plot_classes
+    if by is None:
+        fits = ClassFits({"": fit_class(data, **groups)}, {})
+    else:
+        fits = fit_classes(data, by, **groups)
+    if not comparable_pairs(fits):
+        refuse_unlike(barred(fits), allowed=False)
+    views = {name: ClassView(fits[name], intervals, threshold, predictive) for name in fits}
+    tables = {name: view.sources for name, view in views.items()}
+    results = Results(fits, by is not None, intervals.levels, tables)
+    if out:
+        results.write(given_path(out), report=report, exports=exports, progress=True)
+        findings.report(Finding("fit-written", folder=str(out)))
 
-            plot_classes(plot, fits, data, reading)
-        if json:
-            output.print_json(_document(views, fits.skipped, results), heard)
-        else:
-            for view in views.values():
-                view.show()
-            if results.differences is not None:
-                _show_comparison(fits, results.differences, intervals.levels)
-    if not all(result.checks.passed for result in fits.values()):
-        raise typer.Exit(CHECKS_FAILED)
+    def text() -> Text:
+        for view in views.values():
+            yield from view.text()
+        if results.differences is not None:
+            yield from _comparison_text(fits, results.differences, intervals.levels)
+
+    return Answer(
+        lambda: _document(views, fits.skipped, results),
+        text(),
+        figure=lambda path: cli.figures.of_classes(path, fits, data, reading),
+        passed=all(fit.checks.passed for fit in fits.values()),
+    )
 
 
 @dataclass
@@ -158,7 +155,7 @@ class ClassView:
         fit, levels = self.fit, self.intervals.levels
         made, summary = fit.prior.provenance, fit.summary(levels)
         document = {key: made.get(key) for key in _OF_PROVENANCE}
-        document |= zip(summary.index, output.records(summary, levels), strict=True)
+        document |= zip(summary.index, output.records(summary), strict=True)
         document |= {
             "intrinsic": bool(made.get("intrinsic")),
             "prior": {"a": fit.prior.a, "b": fit.prior.b},
@@ -167,38 +164,38 @@ class ClassView:
             "mean_is_of_members": "mean_of_members" in made,
             "predictive_checks_passed": fit.predictive.passed,
             "checks": checks_to_dict(fit.checks),
-            "sources": output.records(self.sources, levels),
+            "sources": output.records(self.sources),
         }
         if "shape" in made:
-            document["distribution"] = output.records(fit.distribution(levels), levels)
+            document["distribution"] = output.records(fit.distribution(levels))
         if "covariates" in made:
-            document["coefficients"] = output.records(fit.coefficients(levels), levels)
+            document["coefficients"] = output.records(fit.coefficients(levels))
         if self.above is not None:
             fraction = fit.fraction_above(self.above, levels).to_frame().T
-            document["fraction_above"] = {"dc": self.above, **output.records(fraction, levels)[0]}
+            document["fraction_above"] = {"dc": self.above, **output.records(fraction)[0]}
         if self.predictive:
             document["predictive_checks"] = output.records(fit.predictive.statistics.reset_index())
             document["outliers"] = fit.predictive.outliers["source"].tolist()
         return document
 
-    def show(self) -> None:
-        show_class(self.fit, self.intervals.levels)
-        self._show_sources()
+    def text(self) -> Text:
+        yield from class_text(self.fit, self.intervals.levels)
+        yield from self._sources_text()
         if self.above is not None:
             level = self.intervals.levels[0]
             median, low, high = map(percent, self.fit.fraction_above(self.above, level))
-            output.say(
+            yield (
                 f"Share of the class above {level_text(self.above)}: {median}% "
                 f"({level_text(level)} interval: {low}–{high})"
             )
         if self.predictive:
-            output.say()
-            output.show(wording.figures_table(self.fit.predictive.statistics))
+            yield ""
+            yield (wording.figures_table(self.fit.predictive.statistics))
             outliers = ", ".join(self.fit.predictive.outliers["source"])
-            output.say(f"Sources that do not belong: {outliers or 'none'}")
-        output.say()
+            yield (f"Sources that do not belong: {outliers or 'none'}")
+        yield ""
 
-    def _show_sources(self) -> None:
+    def _sources_text(self) -> Text:
         table = self.sources.head(_SHOWN_SOURCES)
         shown = for_people(table)
         if self.above is not None:
@@ -209,37 +206,35 @@ class ClassView:
             shown = shown.assign(**added)
             # A source with a span has two rows, and these columns are of its last.
             shown.loc[shown.index.duplicated(keep="last"), list(added)] = ""
-        output.show(shown)
+        yield (shown)
         if more := len(self.sources) - len(table):
-            output.say(f"... and {more:,} more sources; --out or --json gives them all.")
-        output.show_conditions(self.sources)
+            yield (f"... and {more:,} more sources; --out or --json gives them all.")
+        yield from output.conditions(self.sources)
 
 
-def show_class(result: ClassFit, levels: Iterable[float]) -> None:
+def class_text(result: ClassFit, levels: Iterable[float]) -> Text:
     """The class's parameters and checks, without its sources."""
     facts = result.prior.provenance
     name = f"Class {facts['class']}" if facts["class"] else "The class"
-    output.say(
-        f"{name}: {result.n_sources:,} sources, method {result.method}, seed {facts['seed']}"
-    )
-    output.show(wording.parameter_table(result, levels))
+    yield (f"{name}: {result.n_sources:,} sources, method {result.method}, seed {facts['seed']}")
+    yield (wording.parameter_table(result, levels))
     for describe in (wording.noise_sentence, wording.selection_sentence, wording.shape_sentence):
         if sentence := describe(result):
-            output.say(sentence)
+            yield (sentence)
     for title, table in wording.model_tables(result, levels).items():
-        output.say()
-        output.say(title)
-        output.show(table)
-    output.say()
+        yield ""
+        yield (title)
+        yield (table)
+    yield ""
     if result.method == "nuts":
         sampler = wording.sampler_table(result.checks)
         shown = sampler if len(sampler) <= _MOST_VARIABLES else sampler.head(_FIRST_VARIABLES)
-        output.show(shown)
+        yield (shown)
         if more := len(sampler) - len(shown):
-            output.say(f"... and {more} more variables, which --json and the report give.")
-    output.say(wording.checks_sentence(result.checks))
-    output.say(wording.predictive_sentence(result.predictive))
-    output.say()
+            yield (f"... and {more} more variables, which --json and the report give.")
+    yield (wording.checks_sentence(result.checks))
+    yield (wording.predictive_sentence(result.predictive))
+    yield ""
 
 
 def _document(
@@ -249,18 +244,18 @@ def _document(
     return {
         "classes": [view.to_dict() for view in views.values()],
         "skipped": [{"class": name, "reason": why} for name, why in skipped.items()],
-        "comparisons": [] if differences is None else output.records(differences, results.levels),
+        "comparisons": [] if differences is None else output.records(differences),
     }
 
 
-def _show_comparison(
+def _comparison_text(
     fits: Mapping[str, ClassFit], differences: pd.DataFrame, levels: tuple[float, ...]
-) -> None:
-    output.show(class_tables.means_for_people(fits, levels))
-    output.say()
+) -> Text:
+    yield (class_tables.means_for_people(fits, levels))
+    yield ""
     which = (
         "the classes" if len(fits) <= _SHOWN_CLASSES else f"the {_SHOWN_CLASSES} largest classes"
     )
-    output.say(f"Differences between {which}, in percentage points")
+    yield (f"Differences between {which}, in percentage points")
     rows = class_tables.quotable(differences, class_tables.largest(fits, _SHOWN_CLASSES))
-    output.show(class_tables.differences_for_people(rows, levels[:2]))
+    yield (class_tables.differences_for_people(rows, levels[:2]))

@@ -10,10 +10,19 @@ from typing import Annotated, Any, get_args
 
 import typer
 
+from astroduty.api.loading import Loaded
 from astroduty.common.errors import InputError
 from astroduty.common.files import given_path
-from astroduty.common.options import Intervals, Option, drawing, gather, option_groups, options_in
-from astroduty.io.formats.parquet import is_dataset
+from astroduty.common.options import (
+    COMMON,
+    SECTIONS,
+    Intervals,
+    Option,
+    drawing,
+    gather,
+    option_groups,
+    options_in,
+)
 from astroduty.io.stored.folders import check_ours
 
 _FIGURE_ENDINGS = (".png", ".pdf", ".svg", ".jpg", ".jpeg")
@@ -25,62 +34,68 @@ def _figure_path(path: Path | None) -> Path | None:
     return path
 
 
+_INPUT = "A counts table, or light curves: files, folders or a Fermi catalogue."
 Inputs = Annotated[
-    list[Path] | None,
-    typer.Argument(
-        metavar="INPUT",
-        help="A counts table, or light curves: files, folders or a Fermi catalogue.",
-        show_default=False,
-    ),
-]
-Json = Annotated[
-    bool, typer.Option("--json", help="Print one JSON document, with duty cycles as fractions.")
-]
-OutTable = Annotated[
-    Path | None, typer.Option(metavar="FILE", help="Write the table as .csv, .ecsv or .tex.")
-]
-Plot = Annotated[
-    Path | None,
-    typer.Option(metavar="FILE", callback=_figure_path, help="Draw a figure: .png, .pdf or .svg."),
+    list[Path] | None, typer.Argument(metavar="INPUT", help=_INPUT, show_default=False)
 ]
 
 
+def flag(metavar: str, help: str, **more: Any) -> Any:
+    """For ``Annotated``: a flag that takes a value."""
+    return typer.Option(metavar=metavar, help=help, **more)
+
+
+_JSON = typer.Option("--json", help="Print one JSON document, with duty cycles as fractions.")
+_PLOT = flag("FILE", "Draw a figure: .png, .pdf or .svg.", callback=_figure_path)
+_FORMS = {
+    "out": (Annotated[Path | None, flag("FILE", "Write the table as .csv, .ecsv or .tex.")], None),
+    "plot": (Annotated[Path | None, _PLOT], None),
+    "json": (Annotated[bool, _JSON], False),
+}
 # From a command's arguments, the files that it may write to its --out folder.
 Writes = Callable[[Path, dict[str, Any]], list[Path]]
 
 
-def with_flags(command: Callable[..., None], folder: Writes | None = None) -> Callable[..., None]:
-    """Turn each parameter of a command that is a group of options into a flag per option.
+def command(*forms: str, folder: Writes | None = None) -> Callable[[Any], Callable[..., Any]]:
+    """Give a command a flag for each option of its groups, --json, and these `forms` of its answer.
 
-    Before the command starts, every file that it will write is checked against those that it reads.
+    Before it starts, every file that it will write is checked against those that it reads.
     """
-    groups = option_groups(command)
-    flagged = {name: each for name, each in options_in(groups).items() if each.flag}
+    return functools.partial(_with_flags, forms=(*forms, "json"), folder=folder)
 
-    @functools.wraps(command)
-    def call(**given: Any) -> None:
+
+def _with_flags(function: Any, forms: tuple[str, ...], folder: Writes | None) -> Callable[..., Any]:
+    groups, signature = option_groups(function), inspect.signature(function)
+    own = {name: each for name, each in signature.parameters.items() if name not in groups}
+    declared = sorted(options_in(groups).values(), key=lambda each: SECTIONS.index(each.section))
+    flagged = [each for each in declared if each.flag]
+
+    @functools.wraps(function)
+    def call(**given: Any) -> Any:
         values: dict[str, Any] = {"progress": True}
-        for name, declared in flagged.items():
-            if (value := given.pop(name)) not in (None, [], ()):
-                values[name] = (
-                    declared.parse(value, declared.flag or "") if declared.parse else value
-                )
-        _check_outputs(command.__name__, given | values, folder)
+        for each in flagged:
+            if (value := given[each.name]) not in (None, [], ()):
+                values[each.name] = each.parse(value, each.flag or "") if each.parse else value
+        _check_outputs(function.__name__, given, folder)
         gathered = {name: gather(group, values) for name, group in groups.items()}
-        with drawing(gather(Intervals, values)):
-            command(**given, **gathered)
+        drawn = drawing(
+            gather(Intervals, values)
+        )  # So figures show the intervals that are printed.
+        answer = drawn(function)(**{name: given[name] for name in own}, **gathered)
+        return answer._replace(figure=drawn(answer.figure))
 
-    parameters = []
-    for name, parameter in inspect.signature(command).parameters.items():
-        of_group = options_in({name: groups[name]}).values() if name in groups else ()
-        parameters += [_flag(each) for each in of_group if flagged.get(each.name) is each]
-        parameters += [] if name in groups else [parameter]
-    call.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    call.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
+    parameters = {each.name: _flag(each) for each in flagged}
+    parameters |= {name: (each.annotation, each.default) for name, each in own.items()}
+    parameters |= {name: _FORMS[name] for name in forms}
+    call.__annotations__ = {name: kind for name, (kind, _) in parameters.items()}
+    only = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
+    listed = [only(name, annotation=kind, default=x) for name, (kind, x) in parameters.items()]
+    call.__signature__ = inspect.Signature(listed)  # type: ignore[attr-defined]
     return call
 
 
-def _flag(declared: Option) -> inspect.Parameter:
+def _flag(declared: Option) -> tuple[Any, Any]:
+    """Its annotation and its default, as Typer reads them."""
     kinds = {*(get_args(declared.annotation) or [declared.annotation])} - {type(None)}
     kind: Any = str
     if declared.metavar is None:
@@ -92,21 +107,16 @@ def _flag(declared: Option) -> inspect.Parameter:
     elif kinds in ({int}, {float}) and not declared.parse:
         (kind,) = kinds
     text = declared.help + " Repeat the flag for more." * declared.repeat
-    shown = typer.Option(
-        str(declared.flag), help=text, metavar=declared.metavar, rich_help_panel=declared.section
-    )
-    return inspect.Parameter(
-        declared.name,
-        inspect.Parameter.KEYWORD_ONLY,
-        annotation=Annotated[kind if kind is bool else kind | None, shown],
-        default=None if declared.parse else declared.default,
-    )
+    panel = None if declared.section == COMMON else declared.section
+    shown = typer.Option(declared.flag, help=text, metavar=declared.metavar, rich_help_panel=panel)
+    default = None if declared.parse else declared.default
+    return Annotated[kind if kind is bool else kind | None, shown], default
 
 
-def require(inputs: list[Path] | None) -> list[Path]:
+def require(inputs: list[Path] | None) -> Loaded:
     if not inputs:
         raise InputError("Give at least one INPUT: a file or a folder.")
-    return inputs
+    return Loaded(inputs)
 
 
 def _check_outputs(command: str, given: dict[str, Any], folder: Writes | None) -> None:
@@ -129,10 +139,12 @@ def _check_outputs(command: str, given: dict[str, Any], folder: Writes | None) -
 
 
 def _files_read(given: dict[str, Any]) -> Iterator[Path]:
-    tables = [*(given.get("inputs") or ()), *given.get("join", ()), given.get("windows")]
+    tables = [*(given.get("inputs") or ()), *(given.get("join") or ()), given.get("windows")]
     for path in map(given_path, filter(None, tables)):
         yield path
         if path.is_dir():
+            from astroduty.io.formats.parquet import is_dataset
+
             yield from path.rglob("*") if is_dataset(path) else path.iterdir()
     if prior := given.get("prior"):
         yield from (given_path(prior), given_path(prior) / "prior.json")

@@ -1,47 +1,65 @@
-"""Printing: results to standard output, and messages to standard error."""
+"""What a command answers, and how that is given: as text, as JSON, and in files.
+
+Results go to standard output, and messages to standard error.
+"""
 
 import json
 import math
 import sys
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
-from contextvars import ContextVar
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import interval_columns
 from astroduty.common.files import without_folders
-from astroduty.common.findings import Finding, Listener, listen, report
+from astroduty.common.findings import Listener, listen
 from astroduty.common.text import printable
 from astroduty.observations.counts import TIME_SCALE, which_dc
-from astroduty.report.tables import has_span, to_csv
+from astroduty.report.cells import CONDITIONS, has_span, levels_in, part, terms_of
 
-_CONDITIONS = {
-    "rule": "rule",
-    "band": "band",
-    "binned": "bins (d)",
-    "min_depth": "depth (sigma)",
-    "blocks_p0": "Bayesian blocks at p0",
-    "statistics_of": "statistics of",
-    "distances": "distances",
-    "flux_factor": "erg/cm2/s per unit",
-    "weights": "weights",
-    "counted": "counted",
-}
-# The flags of this command that take one value, and were given several.
-REPEATED: ContextVar[Sequence[str]] = ContextVar("repeated", default=())
+Text = Iterator[str | pd.DataFrame]  # Lines, and tables of text.
+
+# The quantities that are objects in JSON, with what the column of their bare name becomes there.
+_CENTRES = dict.fromkeys(("duration", "recurrence", "rate"), "mean")
+_CENTRES |= dict.fromkeys(("dwell_days", "mean"), "median")
+_OBJECTS = (*_CENTRES, "span", "predicted", "bayes")
+_FIELDS = ("mean", "std", "n_future", "p_any")
+
+
+class Answer(NamedTuple):
+    """A command's result in each form. Only those that are asked for are made."""
+
+    document: Callable[[], dict[str, Any]]
+    text: Iterable[str | pd.DataFrame] | None  # With none, the table is printed if not written.
+    table: pd.DataFrame | None = None
+    figure: Callable[[Path], None] | None = None
+    passed: bool = True  # Its checks.
+
+    def give(self, heard: Listener, json: bool, out: Any = None, plot: Any = None) -> None:
+        if plot and self.figure:
+            self.figure(plot)
+        if out and self.table is not None:
+            from astroduty.report.tables import write_table
+
+            write_table(self.table, out)
+        if json:
+            _print_json(told(heard) | self.document())
+        elif self.text is not None:
+            show(self.text)
+        elif not out:
+            _print_csv(self.table)
 
 
 @contextmanager
 def messages() -> Iterator[Listener]:
     """Notices show as they come. Warnings come last, where they are seen, and in order."""
     with listen(capture=True, echo=partial(tell, "notice")) as heard:
-        report(*(Finding("option-repeated", flag=flag) for flag in REPEATED.get()))
         try:
             yield heard
         finally:
@@ -54,54 +72,50 @@ def tell(kind: str, text: object) -> None:
     print(f"{kind}: {printable(text)}", file=sys.stderr, flush=True)
 
 
-def print_csv(table: pd.DataFrame) -> None:
-    # Bytes, so that a redirected table is UTF-8 whatever the terminal's code page.
-    text = to_csv(table.map(_printable_cell) if sys.stdout.isatty() else table)
-    sys.stdout.buffer.write(text.encode(errors="backslashreplace"))
+def show(text: Iterable[str | pd.DataFrame]) -> None:
+    for piece in text:
+        print(printable(piece) if isinstance(piece, str) else _aligned(piece))
 
 
-def _printable_cell(cell: object) -> object:
-    return printable(cell) if isinstance(cell, str) else cell
-
-
-def say(text: str = "") -> None:
-    print(printable(text))
-
-
-def show(table: pd.DataFrame) -> None:
-    """Print text in aligned columns. Nothing is wrapped or cut, so that it can be copied."""
+def _aligned(table: pd.DataFrame) -> str:
+    """Nothing is wrapped or cut, so that it can be copied."""
     from rich.cells import cell_len
 
-    columns = [[printable(name), *map(printable, cells)] for name, cells in table.items()]
     padded = []
-    for number, cells in enumerate(columns):
-        width = max(map(cell_len, cells))
-        is_words = number == 0 or cells[0] == "verdict"
-        gaps = (" " * (width - cell_len(cell)) for cell in cells)
-        padded.append(
-            [cell + gap if is_words else gap + cell for cell, gap in zip(cells, gaps, strict=True)]
-        )
-    print("\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True)))
+    for number, (title, column) in enumerate(table.items()):
+        cells = [*map(printable, [title, *column.tolist()])]
+        width, is_words = max(map(cell_len, cells)), number == 0 or title == "verdict"
+        gaps = {cell: " " * (width - cell_len(cell)) for cell in cells}
+        padded.append([cell + gaps[cell] if is_words else gaps[cell] + cell for cell in cells])
+    return "\n".join("  ".join(row).rstrip() for row in zip(*padded, strict=True))
 
 
-def show_conditions(table: pd.DataFrame) -> None:
-    """The rule, the weights and the cuts that made the counts."""
-    held = {name: table[name].dropna().unique()[:5] for name in _CONDITIONS if name in table}
+def _print_csv(table: pd.DataFrame) -> None:
+    from astroduty.report.tables import to_csv
+
+    if sys.stdout.isatty():
+        table = table.map(lambda cell: printable(cell) if isinstance(cell, str) else cell)
+    # Bytes, so that a redirected table is UTF-8 whatever the terminal's code page.
+    sys.stdout.buffer.write(to_csv(table).encode(errors="backslashreplace"))
+
+
+def conditions(table: pd.DataFrame) -> Text:
+    """The rule, the weights and the cuts that made the counts, and what the DCs are of."""
+    held = {name: table[name].dropna().unique()[:5] for name in CONDITIONS if name in table}
     facts = [
-        f"{_CONDITIONS[name]}: {', '.join(str(x).removesuffix('.0') for x in values)}"
+        f"{CONDITIONS[name]}: {', '.join(str(x).removesuffix('.0') for x in values)}"
         for name, values in held.items()
         if len(values)
     ]
     if facts:
-        say("; ".join(facts))
+        yield "; ".join(facts)
     if has_span(table):
-        states = "true states" if "intrinsic" in table else "measured states"
-        states = "blocks" if "blocks_p0" in table else states
-        say(f"span: of the {states}, from the first observation to the last, gaps included.")
-        lone = "underlying: the DC that makes such light curves, on the time scale of this one."
-        say(which_dc(table) if TIME_SCALE in table else lone)
+        states = "blocks" if "blocks_p0" in table else terms_of(table).states
+        yield f"span: of the {states}, from the first observation to the last, gaps included."
+    if has_span(table) and TIME_SCALE not in table:
+        yield "underlying: the DC that makes such light curves, on the time scale of this one."
     elif sentence := which_dc(table):
-        say(sentence)
+        yield sentence
 
 
 def prior_name(given: object, table: pd.DataFrame) -> str:
@@ -110,60 +124,54 @@ def prior_name(given: object, table: pd.DataFrame) -> str:
     return Path(str(given or "")).name or str(given or defaults)
 
 
-def posterior_heading(prior: object, table: pd.DataFrame, interval: str) -> str:
-    name = prior_name(prior, table)
-    return f"Posterior under the prior '{name}', with {interval} intervals in percent"
+def posterior_heading(prior: str, interval: str) -> str:
+    return f"Posterior under the prior '{prior}', with {interval} intervals in percent"
 
 
-def print_json(document: dict[str, Any], heard: Listener) -> None:
-    findings = [finding.to_dict() for finding in heard.findings]
-    told = {
+def told(heard: Listener) -> dict[str, Any]:
+    """The fields that every document has."""
+    return {
         "warnings": list(map(without_folders, heard.warnings)),
         "notices": list(map(without_folders, heard.notices)),
-        "findings": findings,
+        "findings": [finding.to_dict() for finding in heard.findings],
     }
-    print(json.dumps(_strict(document | told), allow_nan=False))
 
 
-def records(
-    table: pd.DataFrame, levels: Iterable[float] = (), nested: str = ""
-) -> list[dict[str, Any]]:
-    """Rows as JSON objects, with the interval columns gathered under ``intervals``.
+def records(table: pd.DataFrame, **lists: pd.DataFrame) -> list[dict[str, Any]]:
+    """Rows as JSON objects, in which the columns of each quantity and its intervals are nested.
 
-    Columns that begin with `nested` and an underscore go into an object of that name, as do those
-    of the span observed.
+    Each row also gets its own rows of the `lists`: those that agree with it in the first column.
     """
-    rows: list[dict[str, Any]] = table.to_dict("records")
-    inner = (
-        {nested: [name for name in table if str(name).startswith(f"{nested}_")]} if nested else {}
-    )
-    if levels and has_span(table):
-        inner["span"] = [f"span_{name}" for name in ("mean", "std", *interval_columns(levels))]
-    for row in rows:
-        groups = [row]
-        for key, names in inner.items():
-            if key in row:
-                row[f"input_{key}"] = row[key]
-            row[key] = {name.removeprefix(f"{key}_"): row.pop(name) for name in names}
-            groups.append(row[key])
-        for group in groups if levels else ():
-            if "intervals" in group:
-                group["input_intervals"] = group["intervals"]
-            group["intervals"] = {
-                str(c): [group.pop(end) for end in interval_columns([c])] for c in levels
-            }
-    return rows
+    nested: dict[str, list[Any]] = {}
+    for name in _OBJECTS:
+        if levels := levels_in(own := part(table, f"{name}_")):
+            own = own.filter([*_FIELDS, *interval_columns(levels)])
+            table = table.drop(columns=f"{name}_" + own.columns)
+            if name in _CENTRES:
+                own[_CENTRES[name]] = table.pop(name)
+            nested[name] = records(own)
+    if levels := levels_in(table):
+        bounds = table[interval_columns(levels)].to_numpy(float).reshape(-1, len(levels), 2)
+        nested["intervals"] = [dict(zip(levels, row, strict=True)) for row in bounds.tolist()]
+        table = table.drop(columns=interval_columns(levels))
+    for name, other in lists.items():
+        key, of_each = table.columns[0], defaultdict(list)
+        for record in records(other):
+            of_each[str(record.pop(key))].append(record)
+        nested[name] = [of_each[str(value)] for value in table[key]]
+    # A column of the input may have the name of one of ours.
+    table = table.rename(columns={name: f"input_{name}" for name in nested})
+    return list(table.assign(**nested).to_dict("records"))
 
 
-def attach(
-    rows: list[dict[str, Any]], key: str, table: pd.DataFrame, levels: Iterable[float] = ()
-) -> None:
-    """Give each source's object its own rows of another table, as a list under `key`."""
-    lists = defaultdict(list)
-    for record in records(table, levels):
-        lists[record.pop("source")].append(record)
-    for row in rows:
-        row[key] = lists[row["source"]]
+def as_class_mean(table: pd.DataFrame) -> pd.DataFrame:
+    """So that `records` makes a bare ``median`` and its intervals the object ``mean``."""
+    ends = {end: f"mean_{end}" for end in interval_columns(levels_in(table))}
+    return table.rename(columns={"median": "mean", **ends})
+
+
+def _print_json(document: dict[str, Any]) -> None:
+    print(json.dumps(_strict(document), allow_nan=False))
 
 
 def _strict(value: Any) -> Any:

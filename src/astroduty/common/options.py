@@ -22,6 +22,7 @@ OUTPUT = "Intervals and output"
 MODEL = "The model"
 COUNTING = "Choosing and counting observations"
 FILES = "Reading files"
+SECTIONS = (COMMON, OUTPUT, MODEL, COUNTING, FILES)
 
 
 @dataclass(frozen=True)

@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from astroduty.common.arguments import LEVELS, as_levels, interval_columns
+from astroduty.common.arguments import LEVELS, interval_columns
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
-from astroduty.common.text import level_text, percent
 from astroduty.population import comparison
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.summaries import quantile_table
 from astroduty.report import latex, wording
+from astroduty.report.cells import probability_text, with_intervals
 
 Fits = Mapping[str, ClassFit]
 
@@ -71,10 +71,8 @@ def differences(fits: Fits, levels: Iterable[float] = LEVELS) -> pd.DataFrame | 
 
     It takes the first fit's seed, so that every output has the same figures.
     """
-    pairs, seed = (
-        comparison.comparable_pairs(fits),
-        next(iter(fits.values())).prior.provenance["seed"],
-    )
+    pairs = comparison.comparable_pairs(fits)
+    seed = next(iter(fits.values())).prior.provenance["seed"]
     if left_out := [" - ".join(pair) for pair in combinations(fits, 2) if pair not in pairs]:
         report(Finding("classes-not-compared", pairs=left_out))
     return comparison.differences(fits, levels, seed, pairs) if pairs else None
@@ -86,84 +84,53 @@ def quotable(table: pd.DataFrame, fits: Fits) -> pd.DataFrame:
 
 
 def means_for_people(fits: Fits, levels: Iterable[float]) -> pd.DataFrame:
-    rows = [wording.parameter_table(fit, levels).iloc[0, 1:].tolist() for fit in fits.values()]
-    shown = pd.DataFrame(rows, columns=["Class mean (%)", *map(level_text, levels)])
-    shown.insert(0, "Class", list(fits))
-    shown.insert(1, "Sources", [f"{fit.n_sources:,}" for fit in fits.values()])
-    return shown
+    means = pd.DataFrame([fit.summary(levels).loc["mean"] for fit in fits.values()], list(fits))
+    cells = with_intervals(means, "Class mean (%)")
+    cells.insert(0, "Sources", [f"{fit.n_sources:,}" for fit in fits.values()])
+    return cells.reset_index(names="Class")
 
 
 def differences_for_people(table: pd.DataFrame, levels: Iterable[float]) -> pd.DataFrame:
     cells = {
         "Classes": table["first"] + " - " + table["second"],
         "Quantity": table["quantity"],
-        **medians_for_people(table, levels, "Median", " to "),
-        "P(> 0)": table["p_greater"].map(wording.probability_text),
+        **with_intervals(table[["median", *interval_columns(levels)]], "Median", joint=" to "),
+        "P(> 0)": table["p_greater"].map(probability_text),
     }
     return pd.DataFrame(cells)
 
 
-def medians_for_people(
-    table: pd.DataFrame, levels: Iterable[float], title: str, joint: str = "–"
-) -> pd.DataFrame:
-    """The ``median`` and its intervals in percent, to the digits that the first one deserves."""
-    rows = []
-    for median, *bounds in table[["median", *interval_columns(levels)]].to_numpy():
-        cells = [percent(x, (bounds[1] - bounds[0]) / 2) for x in (median, *bounds)]
-        rows.append([cells[0], *map(joint.join, zip(cells[1::2], cells[2::2], strict=True))])
-    return pd.DataFrame(rows, table.index, [title, *map(level_text, levels)])
-
-
-def to_latex(fits: Fits, levels: Iterable[float] = LEVELS) -> str:
+def to_latex(fits: Fits, levels: tuple[float, ...]) -> str:
     """A table of the classes, one of their differences, and one of any coefficients."""
-    levels = as_levels(levels)
-    tables = {"The classes": _classes_in_latex(fits, levels[0])}
+    tables = {"The classes": latex.any_table(_to_quote(fits, levels[0]), _notes(fits))}
     with listen(capture=True):  # The warnings came with the fits.
         compared = differences(fits, levels[:2])
     if compared is not None:
-        table = quotable(compared, fits)
-        columns, note = latex.table_columns(table.drop(columns=["first", "second"]))
-        pairs = zip(table["first"], table["second"], strict=True)
-        names = [f"{latex.text(first)} $-$ {latex.text(second)}" for first, second in pairs]
-        tables["Their differences"] = latex.tabular(
-            [latex.Column("Classes", names, is_text=True), *columns], note
-        )
-    trends = {n: f for n, f in fits.items() if f.prior.provenance.get("covariates")}
-    if trends:
-        tables["The coefficients"] = _coefficients_in_latex(trends, levels[:2], len(fits) > 1)
+        compared.insert(0, "classes", compared.pop("first") + " − " + compared.pop("second"))
+        tables["Their differences"] = latex.any_table(compared)
+    if trends := {name: fit for name, fit in fits.items() if fit.prior.trend}:
+        table = pd.concat({name: fit.coefficients(levels[:2]) for name, fit in trends.items()})
+        table = table.rename_axis(["class", None]).reset_index("class", drop=len(fits) == 1)
+        table["quantity"] = table["quantity"].str.replace("_", " ")
+        units = dict.fromkeys(map(wording.coefficients_title, trends.values()))
+        tables["The coefficients"] = latex.any_table(table, [latex.text(f"{u}.") for u in units])
     return "\n\\bigskip\n".join(f"% {title}\n{body}" for title, body in tables.items())
 
 
-def _classes_in_latex(fits: Fits, level: float) -> str:
-    table = class_table(fits, [level])
-    conditions, _ = latex.conditions_note(table[list(_CONDITIONS)])
-
-    def cells(quantity: str, scale: float = 1) -> list[str]:
-        ends = [quantity, *(f"{quantity}_{end}" for end in interval_columns([level]))]
-        return [latex.with_errors(*row) for row in (scale * table[ends]).to_numpy().tolist()]
-
-    shown = {name: cells(name) for name in ("concentration", "a", "b")}
-    shown |= {name: cells(name, 100) for name in ("mean", "spread")}
-    for row, fit in enumerate(fits.values()):
-        least = wording.least_concentration(fit)
+def _to_quote(fits: Fits, level: float) -> pd.DataFrame:
+    """The table of the classes. With no scatter, a + b is a limit, and the shape is left out."""
+    table = class_table(fits, [level]).drop(columns=["concentration_is_lower_limit", "selected"])
+    shape = table.filter(regex="^(spread|concentration|a|b)(_|$)").columns
+    for row, least in enumerate(map(wording.least_concentration, fits.values())):
         if least:
-            for name in ("spread", "concentration", "a", "b"):
-                shown[name][row] = latex.MISSING
-            shown["concentration"][row] = latex.limit(">", least)
-    columns = [
-        latex.Column("Class", [latex.text(name or "all") for name in fits], is_text=True),
-        latex.Column("Sources", [str(fit.n_sources) for fit in fits.values()]),
-        latex.Column(
-            "Mean DC" if table["counted"][0] != "off" else "Mean IDC", shown["mean"], r"\%"
-        ),
-        latex.Column("Spread", shown["spread"], r"\%"),
-        *(latex.Column(latex.heading(name), shown[name]) for name in ("a", "b", "concentration")),
-    ]
-    columns = [c for c in columns if set(c.cells) != {latex.MISSING}]
-    if table["rule"].nunique() > 1:
-        columns.insert(1, latex.Column("Rule", list(map(latex.text, table["rule"])), is_text=True))
-    notes = [latex.errors_note(level), *_notes(fits), conditions]
-    return latex.tabular(columns, " ".join(filter(None, notes)))
+            table.loc[row, shape] = np.nan
+            table.loc[row, f"concentration_low_{level}"] = least
+    if table["spread"].isna().all():
+        table = table.drop(columns=table.filter(regex="^(spread|a|b)(_|$)").columns)
+    table["concentration"] = table.pop("concentration")  # After a and b.
+    table["class"] = [name or "all" for name in fits]
+    mean = "mean_idc" if table["counted"][0] == "off" else "mean_dc"
+    return table.rename(columns=lambda name: name.replace("mean", mean))
 
 
 def _notes(fits: Fits) -> list[str]:
@@ -182,8 +149,6 @@ def _notes(fits: Fits) -> list[str]:
             "The mean is the average of the members, since the model fails a predictive check": (
                 made.get("mean_of_members")
             ),
-            "The DCs are intrinsic, with the measurement noise removed": made.get("intrinsic"),
-            "Correlation in time is allowed for": made.get("correlated"),
             "The class is the parent of a selected sample": made.get("selected"),
             r"\textbf{The fit failed its checks}": not fit.checks.passed,
         }
@@ -193,15 +158,3 @@ def _notes(fits: Fits) -> list[str]:
         sentence + f" ({latex.text(', '.join(names))})" * (len(names) < len(fits)) + "."
         for sentence, names in classes.items()
     ]
-
-
-def _coefficients_in_latex(fits: Fits, levels: tuple[float, ...], named: bool) -> str:
-    table = pd.concat(
-        {name: fit.coefficients(levels) for name, fit in fits.items()}, names=["class"]
-    )
-    table = table.reset_index("class", drop=not named)
-    columns, note = latex.table_columns(
-        table.assign(quantity=table["quantity"].str.replace("_", " "))
-    )
-    units = dict.fromkeys(map(wording.coefficients_title, fits.values()))
-    return latex.tabular(columns, " ".join([*(latex.text(f"{said}.") for said in units), note]))

@@ -1,4 +1,4 @@
-"""Figures of light curves, their episodes, and the duty cycle against the threshold."""
+"""Figures of light curves, with their episodes or windows; and of a scan of thresholds."""
 
 from itertools import product
 from typing import Any
@@ -6,7 +6,6 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.lines import Line2D
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
@@ -14,50 +13,31 @@ from astroduty.common.findings import Finding, report
 from astroduty.common.text import level_text
 from astroduty.observations.curves import MAG, LightCurves, States, magnitude_of
 from astroduty.observations.rules import Rule, known_rule
-from astroduty.report.style import (
-    BLACK,
-    BLUE,
-    CLASS_STYLES,
-    GREY,
-    ORANGE,
-    RED,
-    SKY,
-    legend,
-    legend_label,
-    literal,
-    plain_ticks,
-    prepare,
-)
-from astroduty.report.tables import levels_in
+from astroduty.report import style
+from astroduty.report.cells import has_span, levels_in, terms_of
+from astroduty.report.style import BLACK, BLUE, GREY, ORANGE, RED, STYLES, literal, prepare
+from astroduty.source.coincidence import Shifts
 
 _FEW_POINTS = 500
 _WILD = 5  # Times the median limit.
 _RARELY_ON = 0.05  # On a linear axis, such transients would lie flat on the floor.
-_MOST_NAMED = 15
-_LINES = tuple((colour, marker) for colour, _, marker in CLASS_STYLES)
+_MOST_NAMED, _MOST_LINES = 15, 500
 
 
-def light_curve(
-    curves: LightCurves, states: States, ax: Axes | None, episodes: pd.DataFrame | None = None
-) -> Axes:
+def shade(ax: Axes, start: Any, stop: Any, colour: str, label: str) -> None:
+    """Stretches of time, for a light curve to be drawn on. One of no length shows by its edge."""
+    if spans := list(zip(start, stop - start, strict=True)):
+        look: Any = {"facecolor": (colour, 0.25), "edgecolor": (colour, 0.6), "linewidth": 0.6}
+        ax.broken_barh(spans, (0, 0.87), transform=ax.get_xaxis_transform(), label=label, **look)
+
+
+def light_curve(curves: LightCurves, states: States, ax: Axes) -> Axes:
     """`curves` holds one source, and `states` is what the rule made of it."""
     ax, source = prepare(ax), states.sources.iloc[0]
     timed = states.timed.all()
     time = states.time if timed else states.point + 1
-    ax.set(
-        xlabel="Time (MJD)" if timed else "Row",
-        title=f"{literal(source['source'])}, rule {literal(source['rule'])}",
-    )
-    if episodes is not None and len(episodes):
-        ax.broken_barh(
-            list(zip(episodes["start"], episodes["duration"], strict=True)),
-            (0, 0.87),
-            transform=ax.get_xaxis_transform(),
-            color=SKY,
-            alpha=0.35,
-            linewidth=0.5,
-            label="episode",
-        )
+    title = f"{literal(source['source'])}, rule {literal(source['rule'])}"
+    ax.set(xlabel="Time (MJD)" if timed else "Row", title=title)
     is_limit, value, low, high = _values(curves, states.point)
     if curves.flux is None:
         value = low = high = states.on.astype(float)
@@ -80,8 +60,7 @@ def light_curve(
             half = states.duration[chosen] / 2
             ax.hlines(y, x - half, x + half, color=colour, linewidth=0.8)
         size = 4 if len(time) < _FEW_POINTS else 2
-        style: dict[str, Any] = {"ms": size, "markerfacecolor": fill, "markeredgewidth": 0.7}
-        ax.plot(x, y, marker, color=colour, label=label, **style)
+        ax.plot(x, y, marker, color=colour, label=label, ms=size, markerfacecolor=fill, mew=0.7)
     if curves.flux is None:
         ax.set_yticks([0, 1], ["off", "on"])
         ax.set_ylim(-0.5, 1.5)
@@ -92,12 +71,11 @@ def light_curve(
         if np.isfinite(threshold := source.get("threshold", np.nan)):
             ax.axhline(threshold, color=RED, linestyle="--", label="threshold")
             if (rule := known_rule(source["rule"])) and (rule.is_relative or rule.columns):
-                ax.set_title(f"{ax.get_title()} = {threshold:.4g}{' mag' * curves.magnitudes}")
-        shown = np.append(value, threshold)
-        axis = _magnitude_axis if curves.magnitudes else _flux_axis
-        axis(ax, curves, shown[np.isfinite(shown)], threshold)
+                ax.set_title(f"{title} = {threshold:.4g}{' mag' * curves.magnitudes}")
+        unit = MAG if curves.magnitudes else curves.flux_unit
+        style.flux_axis(ax.yaxis, np.append(value, threshold), threshold, unit, curves.band)
         _left_out(ax, curves, states)
-        legend(ax, headroom=0.15, columns=7)
+        style.legend(ax, headroom=0.15, columns=7)
     return ax
 
 
@@ -107,8 +85,8 @@ def _left_out(ax: Axes, curves: LightCurves, states: States) -> None:
     time = curves.column("time")[points] if states.timed.all() else points + 1
     value, ends = _values(curves, points)[1], ax.get_ylim()
     if np.isfinite(time + value).any():
-        style: dict[str, Any] = {"ms": 4, "markeredgewidth": 0.6, "clip_on": False, "zorder": 1}
-        ax.plot(time, value.clip(min(ends), max(ends)), "x", color=BLACK, label="left out", **style)
+        look: dict[str, Any] = {"ms": 4, "markeredgewidth": 0.6, "clip_on": False, "zorder": 1}
+        ax.plot(time, value.clip(min(ends), max(ends)), "x", color=BLACK, label="left out", **look)
         ax.set_ylim(ends)
 
 
@@ -128,29 +106,22 @@ def _values(curves: LightCurves, points: Array) -> tuple[Array, ...]:
     value = np.where(is_faint, np.maximum(value, 0) + 2 * upper, value)
     magnitude = magnitude_of(value)
     per_flux = 2.5 / np.log(10) / np.where((value > 0) & ~is_faint, value, np.nan)
-    return (
-        is_limit | is_faint,
-        magnitude,
-        magnitude + lower * per_flux,
-        magnitude - upper * per_flux,
-    )
+    ends = magnitude + lower * per_flux, magnitude - upper * per_flux
+    return is_limit | is_faint, magnitude, *ends
 
 
-def _magnitude_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) -> None:
-    ax.yaxis.set_inverted(True)
-    ax.set_ylabel(f"Magnitude ({literal(curves.band, 24)})" if curves.band else "Magnitude")
-
-
-def _flux_axis(ax: Axes, curves: LightCurves, shown: Array, threshold: float) -> None:
-    if len(shown) and shown.min() > 0 and shown.max() > 30 * shown.min():
-        ax.set_yscale("log")
-        ax.set_ylim(shown.min() / 1.5, shown.max() * (shown.max() / shown.min()) ** 0.2)
-    elif threshold > 0 and shown.max() > 30 * threshold:  # A giant outburst would hide it.
-        ax.set_yscale("symlog", linthresh=10 ** np.ceil(np.log10(threshold)))
-        top = shown.max() * (shown.max() / threshold) ** 0.3
-        ax.set_ylim(min(1.3 * shown.min(), -threshold / 5), top)
-    about = ", ".join(literal(text, 24) for text in (curves.flux_unit, curves.band) if text)
-    ax.set_ylabel(f"Flux ({about})" if about else "Flux or rate")
+def chance(ax: Axes, shifts: Shifts | None, label: str) -> None:
+    """The duty cycle inside some windows, among those of the shifted curves."""
+    if shifts is None:
+        ax.set_axis_off()
+        ax.text(0.5, 0.5, "No test", ha="center", transform=ax.transAxes)
+        return
+    ax, dc = prepare(ax), 100 * shifts.dc
+    ax.hist(dc, 40, weights=np.full(len(dc), 100 / len(dc)), color=GREY, label="shifted")
+    ax.axvline(dc[0], 0, 0.87, color=RED, label="observed")
+    ax.set(xlabel=f"{label} inside the windows (%)", ylabel="Shifts (%)")
+    ax.set_title(f"p = {shifts.p_value(shifts.dc[0]):.2g}")
+    style.legend(ax, headroom=0.15, columns=2)
 
 
 def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
@@ -164,103 +135,78 @@ def scan(table: pd.DataFrame, *, ax: Axes | None = None) -> Axes:
     held = set(table) if isinstance(table, pd.DataFrame) else set()
     if not ({"threshold", "rule"} <= held and {"mean", "median"} & held):
         raise InputError("This figure needs the table that scan returns.")
-    ax, table = prepare(ax), table.sort_values("threshold", kind="stable")
     # Posterior means would level off at what the prior gives a source that is never on.
-    shown = ("span_mean" if "span_mean" in table else "mean") if "intrinsic" in table else "dc"
+    ax, terms = prepare(ax), terms_of(table)
     if of_classes := "source" not in table:
-        _class_means(ax, table)
-    elif (n_sources := table["source"].nunique()) <= len(_LINES):
-        _with_bands(ax, table, shown)
+        _named(ax, _largest_classes(table), "median")
     else:
-        (_named if n_sources <= _MOST_NAMED else _by_class)(ax, table, shown)
+        (_named if table["source"].nunique() <= _MOST_NAMED else _by_class)(ax, table, terms.best)
     rule, thresholds = Rule.parse(table["rule"].iloc[0]), table["threshold"]
     if rule.unit == MAG:
         ax.xaxis.set_inverted(True)  # The threshold rises to the right, as for fluxes.
     elif thresholds.min() > 0 and thresholds.max() > 8 * thresholds.min():
         ax.set_xscale("log")
-        plain_ticks(ax.xaxis, thresholds.min(), thresholds.max())
-    inactive = "counted" in table and (table["counted"] == "off").all()
-    kind = "mean " * of_classes + "intrinsic " * ("intrinsic" in table)
-    label = kind + "inactivity " * bool(inactive) + "duty cycle (%)"
+        style.plain_ticks(ax.xaxis, thresholds.min(), thresholds.max())
+    label = f"{'mean ' * of_classes}{terms.kind}{terms.dc} (%)"
     ax.set(xlabel=literal(rule.scan_axis, 70), ylabel=label.capitalize())
     dcs, top = 100 * table["dc"][table["dc"] > 0], min(ax.get_ylim()[1], 102)
     is_cumulative = rule.has_threshold and not rule.is_relative
     if len(dcs) and (is_cumulative or table["dc"].median() < _RARELY_ON):
         ax.set(yscale="log", ylim=(dcs.min() / 2, 1.2 * top))
-        plain_ticks(ax.yaxis, dcs.min() / 2, top)
+        style.plain_ticks(ax.yaxis, dcs.min() / 2, top)
     else:
         ax.set_ylim(0, top)
     return ax
 
 
+def _largest_classes(table: pd.DataFrame) -> pd.DataFrame:
+    """As if they were sources. In the table's order, each has its colour of the other figures."""
+    sizes = table.groupby(names := table["class"].fillna("all").astype(str))["n_sources"].max()
+    if len(sizes) > len(STYLES):
+        report(Finding("figure-shows-largest", shown=len(STYLES), total=len(sizes)))
+    table = table.assign(source=names + names.map(sizes).map(" ({:,})".format))
+    return table[names.isin(sizes.nlargest(len(STYLES)).index)]
+
+
 def _named(ax: Axes, table: pd.DataFrame, shown: str) -> None:
-    """The legend lists the sources from the most active down, as their lines lie."""
-    dcs = 100 * table.pivot(index="threshold", columns="source", values=shown)
-    styles = product(("-", "--", ":"), _LINES)
-    for name, (line, (colour, marker)) in zip(
-        dcs.mean().nlargest(_MOST_NAMED).index, styles, strict=False
-    ):
-        label = legend_label(literal(name, 22))
-        ax.plot(dcs.index, dcs[name], ls=line, color=colour, marker=marker, ms=3, label=label)
-    ax.legend(frameon=False, fontsize="small", loc="upper left", bbox_to_anchor=(1, 1))
-
-
-def _class_means(ax: Axes, table: pd.DataFrame) -> None:
-    """In the table's order, so that a class has the colour that it has in the other figures."""
-    classes = [rows for _, rows in table.sort_index().groupby("class", sort=False, dropna=False)]
-    if len(classes) > len(_LINES):
-        report(Finding("figure-shows-largest", shown=len(_LINES), total=len(classes)))
-    kept = np.argsort([-rows["n_sources"].max() for rows in classes], kind="stable")[: len(_LINES)]
-    shown = pd.concat(classes[at].sort_values("threshold") for at in sorted(kept))
-    names = shown["class"].fillna("all").astype(str) + shown["n_sources"].map(" ({:,})".format)
-    _with_bands(ax, shown.assign(source=names), "median")
-
-
-def _with_bands(ax: Axes, table: pd.DataFrame, shown: str) -> None:
     sources = table.groupby("source", sort=False)
     levels = sorted(levels_in(table))[: 2 if len(sources) <= 2 else 1]
     bands, title = [("", level) for level in levels], " and ".join(map(level_text, levels))
-    if "span_mean" in table:
+    if has_span(table):
         bands = [("", levels[0]), ("span_", levels[0])]
         title = f"{level_text(levels[0])}, underlying DC and (darker) observed span"
-    lines = []
-    for (_, curve), (colour, marker) in zip(sources, _LINES, strict=False):
-        x = curve["threshold"]
-        for kind, level in bands:
+    is_crowded, styles = len(sources) > len(STYLES), product(("-", "--", ":"), STYLES)
+    for (name, rows), (dashes, (colour, _, marker)) in zip(sources, styles, strict=False):
+        x, label = (curve := rows.sort_values("threshold"))["threshold"], literal(name, 28)
+        ax.plot(x, 100 * curve[shown], ls=dashes, marker=marker, color=colour, ms=3, label=label)
+        for kind, level in () if is_crowded else bands:
             low, high = 100 * curve[f"{kind}low_{level}"], 100 * curve[f"{kind}high_{level}"]
             # The band of a single threshold has no area, and shows by its edge.
             alpha = 0.45 if kind else 0.18
             ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=8 * (len(x) == 1))
-        lines += ax.plot(x, 100 * curve[shown], marker=marker, color=colour, markersize=3)
-    labels = [legend_label(literal(name, 30)) for name, _ in sources]
-    if shown != "dc":
-        for (_, curve), (colour, _) in zip(sources, _LINES, strict=False):
-            ax.plot(curve["threshold"], 100 * curve["dc"], ":", color=colour)
-        lines, labels = [*lines, Line2D([], [], ls=":", color=GREY)], [*labels, "as counted"]
-    ax.legend(
-        lines,
-        labels,
-        title=f"Bands: {title}",
-        frameon=False,
-        fontsize="small",
-        title_fontsize="small",
-    )
+        if shown != "dc" and not is_crowded:
+            ax.plot(x, 100 * curve["dc"], ":", color=colour)
+    if is_crowded:
+        style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    else:
+        style.legend(ax, title=f"Bands: {title}" + "\nDotted: as counted" * (shown != "dc"))
 
 
 def _by_class(ax: Axes, table: pd.DataFrame, shown: str) -> None:
     classes = table.get("class", pd.Series("", table.index)).fillna("").astype(str)
-    named = classes[classes != ""] if classes.any() else classes
-    # Sources outside the largest classes are a mixture, which gets no median.
-    labels = classes.where(classes.isin(named.value_counts().index[: len(_LINES)]))
-    if labels.isna().any():
-        others = table[labels.isna()].pivot(index="threshold", columns="source", values=shown)
-        ax.plot(others.index, 100 * others.to_numpy()[:, :500], color=GREY, lw=0.5, alpha=0.2)
+    classes = classes if classes.any() else classes + "all"
+    largest = classes[classes != ""].value_counts().index[: len(STYLES)]
     alpha = float(np.clip(3 / table["source"].nunique() ** 0.6, 0.02, 0.4))
-    for (label, members), (colour, marker) in zip(table.groupby(labels), _LINES, strict=False):
+    # Sources outside the largest classes are a mixture, which gets no median.
+    for place, members in table.groupby(largest.get_indexer(classes)):
         dcs = 100 * members.pivot(index="threshold", columns="source", values=shown)
-        ax.plot(dcs.index, dcs.to_numpy()[:, :500], color=colour, linewidth=0.5, alpha=alpha)
-        low, middle, high = np.nanquantile(dcs, [0.25, 0.5, 0.75], axis=1)
-        ax.fill_between(dcs.index, low, high, color=colour, alpha=0.15, linewidth=0)
-        name = f"{literal(label, 20) if classes.any() else 'all'} ({dcs.shape[1]:,})"
-        ax.plot(dcs.index, middle, marker=marker, color=colour, markersize=4, label=name, zorder=3)
-    ax.legend(title="Median and middle half", fontsize="small", title_fontsize="small")
+        colour, _, marker = STYLES[place] if place >= 0 else (GREY, "", "")
+        ax.plot(
+            dcs.index, dcs.to_numpy()[:, :_MOST_LINES], color=colour, linewidth=0.5, alpha=alpha
+        )
+        if place >= 0:
+            low, middle, high = np.nanquantile(dcs, [0.25, 0.5, 0.75], axis=1)
+            style.band(ax, dcs.index, low, high, colour)
+            name = f"{literal(largest[place], 20)} ({dcs.shape[1]:,})"
+            ax.plot(dcs.index, middle, marker=marker, color=colour, ms=4, label=name, zorder=3)
+    style.legend(ax, title="Median and middle half")

@@ -4,13 +4,15 @@ import math
 import re
 import unicodedata
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
 from itertools import pairwise
+from typing import NamedTuple
 
 import pandas as pd
 
+from astroduty.common.arguments import interval_columns
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import level_text, printable
+from astroduty.report.cells import CONDITIONS, for_people, levels_in, part, probability_text
 
 MISSING = "--"
 
@@ -75,49 +77,32 @@ def number(value: float, digits: int = 4) -> str:
 
 def with_errors(value: float, low: float, high: float) -> str:
     """As ``$12.9^{+2.5}_{-2.1}$``, to two digits of the smaller error; or as a limit."""
-    if not (math.isfinite(value) and math.isfinite(low) and math.isfinite(high)):
-        if math.isfinite(low) == math.isfinite(high):
-            return interval(low, high) if math.isfinite(low) else number(value)
-        return limit(">", low) if math.isfinite(low) else limit("<", high)
-    if low == high:
+    if math.isfinite(low) != math.isfinite(high):
+        sign, limit = (">", low) if math.isfinite(low) else ("<", high)
+        return f"${sign} {number(limit, 3).strip('$')}$"
+    if not 0 < high - low < math.inf:
         return number(value)
+    if not math.isfinite(value):
+        return interval(low, high, (high - low) / 2)
     errors = [error for error in (high - value, value - low) if error > 0]
     # An error under a hundredth of the other, as at a bound, does not set the digits.
-    (middle, up, down), power = _rounded(
-        (value, high - value, value - low), max(min(errors), max(errors) / 100)
-    )
+    error = max(min(errors), max(errors) / 100)
+    (middle, up, down), power = _rounded((value, high - value, value - low), error)
     # A value can lie outside its interval, as a mean does in a skewed posterior.
     body = f"{middle}^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
     return rf"$({body}) \times 10^{{{power}}}$" if power else f"${body}$"
 
 
-def interval(low: float, high: float, error: float | None = None) -> str:
-    """As ``$[8.9, 18.2]$``, to two digits of `error`, which is by default half its width."""
-    error = error or (high - low) / 2
-    if not (math.isfinite(low) and math.isfinite(high) and error > 0):
-        return (
-            MISSING
-            if math.isnan(low) and math.isnan(high)
-            else f"{{[}}{number(low)}, {number(high)}{{]}}"
-        )
+def interval(low: float, high: float, error: float) -> str:
+    """As ``$[8.9, 18.2]$``, to two digits of `error`."""
+    if not (math.isfinite(high - low + error) and error > 0):
+        return f"{{[}}{number(low)}, {number(high)}{{]}}" if low <= high else MISSING
     (start, end), power = _rounded((low, high), error)
     return rf"$[{start}, {end}] \times 10^{{{power}}}$" if power else f"$[{start}, {end}]$"
 
 
-def limit(sign: str, value: float) -> str:
-    return f"${sign} {number(value, 3).strip('$')}$"
-
-
-def probability(value: float) -> str:
-    """One that was counted from draws, which cannot tell it from 0 or 1 by less than 0.001."""
-    if not 0.001 <= value <= 0.999:
-        return MISSING if math.isnan(value) else "$< 0.001$" if value < 0.5 else "$> 0.999$"
-    return f"{value:.3f}"
-
-
-def _rounded(values: Iterable[float], error: float) -> tuple[list[str], int]:
+def _rounded(values: Sequence[float], error: float) -> tuple[list[str], int]:
     """The values to two digits of the error, and the power of ten that was taken out of them."""
-    values = list(values)
     last = int(f"{error:.1e}".partition("e")[2]) - 1
     first = math.floor(math.log10(max(abs(values[0]), error)))
     power = 0 if -4 <= first < 5 else first
@@ -125,8 +110,7 @@ def _rounded(values: Iterable[float], error: float) -> tuple[list[str], int]:
     return [f"{value:.{max(power - last, 0)}f}" for value in rounded], power
 
 
-@dataclass(frozen=True)
-class Column:
+class Column(NamedTuple):
     """All of it is LaTeX already."""
 
     heading: str
@@ -145,8 +129,8 @@ def tabular(columns: Sequence[Column], note: str = "") -> str:
     pages = []
     for start in range(0, max(len(rows), 1), _ROWS_ON_A_PAGE):
         lines = [rf"\noindent\begin{{tabular}}{{{alignment}}}", r"\hline"]
-        for part in (head, rows[start : start + _ROWS_ON_A_PAGE]):
-            lines += [*(" & ".join(row) + r" \\" for row in part), r"\hline"]
+        for block in (head, rows[start : start + _ROWS_ON_A_PAGE]):
+            lines += [*(" & ".join(row) + r" \\" for row in block), r"\hline"]
         pages.append("\n".join([*lines, r"\end{tabular}"]))
     # Single-spaced, but with room for errors, which would touch those of the next row.
     stretch = 1.3 if any("^{" in cell for row in rows for cell in row) else 1
@@ -172,10 +156,8 @@ _HEADINGS = {
     "p_min": r"$p_\mathrm{min}$",
     "episode": "No.",
     "dc": "DC",
-    "dc_from": "DC from",
-    "dc_to": "DC to",
-    "dc_inside": "DC inside",
-    "dc_outside": "DC outside",
+    "mean_dc": "Mean DC",
+    "mean_idc": "Mean IDC",
     "std": "Std",
     "p_greater": "$P(>0)$",
     "p_positive": "$P(>0)$",
@@ -196,10 +178,11 @@ _HEADINGS = {
     "log_odds": "ln odds",
 }
 _TIMES = ("time", "start", "stop", "peak_time")
-_PERCENT = ("dc", "dc_from", "dc_to", "dc_inside", "dc_outside", "mean", "std", "energy_fraction")
+_DCS = ("dc", "dc_from", "dc_to", "dc_inside", "dc_outside", "mean_dc", "mean_idc")
+_PERCENT = (*_DCS, "mean", "std", "spread", "span_mean", "energy_fraction")
 _DAYS = ("duration", "median_duration", "recurrence", "days_on", "days_off")
 _UNITS = dict.fromkeys(_TIMES, "MJD") | dict.fromkeys(_PERCENT, r"\%") | dict.fromkeys(_DAYS, "d")
-_UNITS |= {"rate": r"yr$^{-1}$", "span_mean": r"\%", "dwell_days": "d"}
+_UNITS |= {"rate": r"yr$^{-1}$", "dwell_days": "d"}
 _FROM_DRAWS = ("p_greater", "p_positive")
 # What a bare median is of, known by another column of its table: the heading, and the unit.
 _MEDIANS = {
@@ -209,116 +192,87 @@ _MEDIANS = {
     "n_ever_on": ("Mean DC", r"\%"),
 }
 # How the counts were made. Where all rows agree, the note says it once.
-_CONDITIONS = {
-    "instrument": "Instrument",
-    "catalogue": "Catalogue",
-    "band": "Band",
-    "rule": "Rule",
-    "bin_days": "Bin (d)",
-    "min_depth": "Depth (σ)",
-    "distances": "Distances",
-    "flux_factor": "erg/cm²/s per unit of flux",
-    "weights": "Weights",
-    "counted": "Counted",
-    "intrinsic": "Intrinsic",
-    "correlated": "Correlated",
-    "checks_passed": "Checks passed",
-    "flux_unit": "Flux unit",
-    "threshold_unit": "Threshold unit",
+_CONDITIONS = {"instrument": "instrument", "catalogue": "catalogue", **CONDITIONS} | {
+    "bin_days": "bin (d)",
+    "intrinsic": "intrinsic",
+    "correlated": "correlated",
+    "checks_passed": "checks passed",
+    "flux_unit": "flux unit",
+    "threshold_unit": "threshold unit",
 }
-_BOOKKEEPING = (
-    "start_cut",
-    "stop_cut",
-    "n_pieces",
-    "n_dropped",
-    "effective_threshold",
-    "span_std",
-    "step_days",
-)
+_OF_EPISODES = ("start_cut", "stop_cut", "n_pieces")
+_BOOKKEEPING = (*_OF_EPISODES, "n_dropped", "effective_threshold", "span_std", "step_days")
 
 
-def heading(name: object) -> str:
-    words = str(name).replace("_", " ")
+def source_table(table: pd.DataFrame) -> str:
+    """With the columns of the paper's Table 1, whatever the input held."""
+    columns, left_out = [], ["energy_fraction", "threshold_unit"]
+    for title, cells in for_people(table.drop(columns=left_out, errors="ignore")).items():
+        name = title.removesuffix(" (%)")
+        heading = _heading({"N": "n_obs", "N_eff": "n_eff"}.get(name, name))
+        is_text = title in ("Source", "Rule", "DC of")
+        columns.append(Column(heading, [*map(text, cells)], r"\%" * (name != title), is_text))
+    note = "The posterior's mean and standard deviation, and its credible intervals in percent."
+    return tabular(columns, " ".join(filter(None, [note, *_conditions(table).values()])))
+
+
+def any_table(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
+    """Each value takes its first interval as its errors. `notes` are LaTeX already.
+
+    Where the table has one such value, its other intervals follow it.
+    """
+    conditions = _conditions(table)
+    table = table.drop(columns=[*conditions, *_BOOKKEEPING], errors="ignore")
+    estimates, median = _estimates(table), [its for key, its in _MEDIANS.items() if key in table]
+    bounds = [end for levels in estimates.values() for ends in levels.values() for end in ends]
+    columns, errors = [], []
+    for name, values in table.drop(columns=bounds).items():
+        title, unit = _heading(name), _UNITS.get(name, "")
+        if name == "median" and median:
+            title, unit = median[0]
+        is_number = values.dtype.kind in "iuf"
+        scale = 100 if unit.startswith(r"\%") and is_number else 1
+        if name in estimates:
+            ends = {c: scale * table[pair].to_numpy(float).T for c, pair in estimates[name].items()}
+            (first, (low, high)), *others = ends.items()
+            columns.append(Column(title, [*map(with_errors, scale * values, low, high)], unit))
+            errors = [f"Errors bound the {text(level_text(first))} interval."]
+            for level, pair in others if len(estimates) == 1 else ():
+                cells = [*map(interval, *pair, (high - low) / 2)]
+                columns.append(Column(text(level_text(level)), cells))
+        elif name in _FROM_DRAWS and is_number:
+            columns.append(Column(title, [f"${probability_text(p)}$" for p in values]))
+        else:
+            digits = 10 if name in _TIMES else 3 if scale > 1 else 4  # MJDs need many.
+            cells = [_cell(value * scale if scale > 1 else value, digits) for value in values]
+            columns.append(Column(title, cells, unit * is_number, not is_number))
+    return tabular(columns, " ".join(filter(None, [*errors, *notes, *conditions.values()])))
+
+
+def _estimates(table: pd.DataFrame) -> dict[str, dict[float, list[str]]]:
+    """For each column that has intervals, the two columns of each level."""
+    found = {}
+    for prefix in {str(name).rpartition("low_")[0] for name in table}:
+        centres = [c for c in (prefix[:-1], f"{prefix}median", f"{prefix}mean") if c in table]
+        if centres and (levels := levels_in(part(table, prefix))):
+            found[centres[0]] = {c: [prefix + x for x in interval_columns([c])] for c in levels}
+    return found
+
+
+def _heading(name: object) -> str:
+    words = re.sub("^dc ", "DC ", str(name).replace("_", " "))
     is_plain = words.islower() and len(words) > 3  # Not a symbol, such as z.
     return _HEADINGS.get(str(name)) or text(words.capitalize() if is_plain else words)
 
 
-def conditions_note(table: pd.DataFrame) -> tuple[str, list[str]]:
-    """The conditions that all rows share, in words; and their columns."""
-    shared = [name for name in _CONDITIONS if name in table and table[name].nunique(False) == 1]
-    said = (
-        f"{text(_CONDITIONS[name])}: {_cell(value)}."
-        for name in shared
-        if pd.notna(value := table[name].iloc[0]) and value != ""
-    )
-    return " ".join(said), shared
-
-
-def errors_note(level: float) -> str:
-    return f"Errors bound the {text(level_text(level))} interval."
-
-
-def table_columns(table: pd.DataFrame) -> tuple[list[Column], str]:
-    """Any table of results, and its note. Each value takes its first interval as its errors.
-
-    Where the table has one such value, its other intervals follow it.
-    """
-    conditions, shared = conditions_note(table)
-    table = table.drop(columns=[*shared, *_BOOKKEEPING], errors="ignore")
-    estimates = _estimates(table)
-    bounds = {end for levels in estimates.values() for pair in levels.values() for end in pair}
-    median = next((meaning for key, meaning in _MEDIANS.items() if key in table), None)
-    columns = []
-    for name, values in table.items():
-        if name in bounds:
-            continue
-        title, unit = heading(name), _UNITS.get(name, "")
-        if name == "median" and median:
-            title, unit = median
-        is_number = values.dtype.kind in "iuf"
-        scale = 100 if unit.startswith(r"\%") and is_number else 1
-        if name in estimates:
-            columns += _estimate_columns(table, name, estimates, Column(title, [], unit), scale)
-        elif name in _FROM_DRAWS and is_number:
-            columns.append(Column(title, list(map(probability, values))))
-        else:  # Four digits would not tell MJDs apart.
-            digits = 10 if name in _TIMES else 3 if scale > 1 else 4
-            cells = [_cell(value * scale if scale > 1 else value, digits) for value in values]
-            columns.append(Column(title, cells, unit * is_number, not is_number))
-    levels = [next(iter(levels)) for levels in estimates.values()]
-    return columns, " ".join(filter(None, [*map(errors_note, levels[:1]), conditions]))
-
-
-_Estimates = dict[str, dict[float, tuple[str, str]]]
-
-
-def _estimates(table: pd.DataFrame) -> _Estimates:
-    """For each column that has intervals, the two columns of each level."""
-    found: _Estimates = {}
-    for name in table:
-        if match := re.fullmatch(r"(?:(.+)_)?low_(0\.\d+|\d(?:\.\d+)?e-\d+)", str(name)):
-            of, level = match.groups()
-            start = f"{of}_" if of else ""
-            centres = [c for c in (of, f"{start}median", f"{start}mean") if c and c in table]
-            if centres and (high := f"{start}high_{level}") in table:
-                found.setdefault(centres[0], {})[float(level)] = (name, high)
-    return found
-
-
-def _estimate_columns(
-    table: pd.DataFrame, name: str, estimates: _Estimates, titled: Column, scale: float
-) -> list[Column]:
-    def rows(*names: str) -> list[list[float]]:
-        return list((scale * table[list(names)].astype(float)).to_numpy().tolist())
-
-    (_, first), *others = estimates[name].items()
-    columns = [Column(titled.heading, [with_errors(*r) for r in rows(name, *first)], titled.unit)]
-    for level, ends in others if len(estimates) == 1 else ():
-        cells = [
-            interval(low, high, (up - down) / 2) for low, high, down, up in rows(*ends, *first)
-        ]
-        columns.append(Column(text(level_text(level)), cells))
-    return columns
+def _conditions(table: pd.DataFrame) -> dict[str, str]:
+    """The columns of the conditions that all rows share, each with its sentence if it has one."""
+    said = {}
+    for name, words in _CONDITIONS.items():
+        if name in table and table[name].nunique(dropna=False) == 1:
+            value = _cell(table[name].iloc[0])
+            said[name] = f"{words[0].upper()}{words[1:]}: {value}." * (value not in (MISSING, ""))
+    return said
 
 
 def _cell(value: object, digits: int = 4) -> str:

@@ -12,25 +12,20 @@ from astroduty.likelihoods.interface import Deconvolution
 from astroduty.observations.conditions import describe_counting
 from astroduty.observations.curves import States
 from astroduty.population.class_fit import ClassFit
+from astroduty.report.cells import has_span, terms_of
 from astroduty.report.wording import selection_sentence
 from astroduty.source.priors import DefensivePriors
 
 
 def methods_paragraph(fit: ClassFit) -> str:
-    parts = (_data, _counting, _likelihood, _model, _mean, _computation)
-    return " ".join(sentence for part in parts for sentence in part(fit) if sentence)
+    return " ".join([_opening(fit), *_sentences(fit)])
 
 
 def comparison_paragraph(fits: Mapping[str, ClassFit], is_compared: bool) -> str:
     """What holds for every class is said once, and the rest under the class's name."""
-    parts = (_counting, _likelihood, _model, _mean, _computation)
-    said = {
-        name: [*[*_data(fit)][1:], *filter(None, (text for part in parts for text in part(fit)))]
-        for name, fit in fits.items()
-    }
-    shared = [
-        text for text in next(iter(said.values())) if all(text in own for own in said.values())
-    ]
+    said = {name: _sentences(fit) for name, fit in fits.items()}
+    first, *others = said.values()
+    shared = [text for text in first if all(text in own for own in others)]
     sizes = _listed([f"{name} ({plural(fit.n_sources, 'source')})" for name, fit in fits.items()])
     sentences = [
         f"We estimated the duty cycles of the classes {sizes}, each fitted on its own, following "
@@ -51,25 +46,20 @@ def states_paragraph(
     """For several states, which the sentences in `defined` describe. `table` has their shares."""
     sources, times = states.sources, states.time[np.isfinite(states.time)]
     origin = " and ".join(map(str, sources.get("instrument", pd.Series()).dropna().unique()))
-    facts = [f"are from {origin}"] * bool(origin)
-    facts += [f"run from MJD {times.min():.1f} to {times.max():.1f}"] if len(times) else []
     of_rule = ("A source was on", "The states were", "The duty cycle is", "For a typical")
     counting = describe_counting(sources.assign(**({"intrinsic": True} if made else {})))
+    in_time = "allowing for red noise" if has_span(table) else "from independent observations"
+    fitted = "with a Beta distribution fitted to each class"
+    prior = fitted if "class" in table else "under a Dirichlet prior"
     sentences = [
         f"We estimated the share of the time in each state for {plural(len(sources), 'source')}, "
         "extending Romano et al. (2014).",
-        f"The data {_listed(facts)}." if facts else "",
+        _data(origin, states),
         defined,
         *(sentence for sentence in counting if not sentence.startswith(of_rule)),
         made.describe().replace("The rule was", "The edges were") if made else "",
-        "Each share was inferred as a duty cycle, "
-        + ("allowing for red noise" if "span_mean" in table else "from independent observations")
-        + (
-            ", with a Beta distribution fitted to each class"
-            if "class" in table
-            else ", under a Dirichlet prior"
-        )
-        + ", and the shares were constrained to sum to 1.",
+        f"Each share was inferred as a duty cycle, {in_time}, {prior}, and the shares were "
+        "constrained to sum to 1.",
         "Durations and transitions are those of a Markov chain of the states, fitted by Gibbs "
         "sampling." * bool(len(times)),
         f"Software: astroduty {__version__}.",
@@ -97,34 +87,35 @@ def citations(fit: ClassFit) -> list[str]:
     return cited + (data or ["The origin of your data"])
 
 
-def _data(fit: ClassFit) -> Iterator[str]:
-    made, states = fit.prior.provenance, fit.observed.timing.states
-    kind = ("intrinsic " if made.get("intrinsic") else "") + (
-        "inactivity " * (made["counted"] == "off")
+def _opening(fit: ClassFit) -> str:
+    made = fit.prior.provenance
+    terms, of_class = terms_of(made), f" of the class {made['class']}" * bool(made["class"])
+    return (
+        f"We estimated the {terms.kind}{terms.dc}s of {fit.n_sources:,} sources{of_class} "
+        "following Romano et al. (2014)."
     )
-    yield (
-        f"We estimated the {kind}duty cycles of {fit.n_sources:,} sources"
-        + (f" of the class {made['class']}" if made["class"] else "")
-        + " following Romano et al. (2014)."
-    )
+
+
+def _sentences(fit: ClassFit) -> list[str]:
+    made = fit.prior.provenance
     origin = " ".join(str(name) for name in (made["instrument"], made["catalogue"]) if name)
+    sentences = [
+        _data(origin, fit.observed.timing.states, made["bin_days"]),
+        *(() if fit.counts.are_days else describe_counting(fit.sources)),
+        fit.observed.describe(),
+        *_model(fit),
+        *_computation(fit),
+    ]
+    return [*filter(None, sentences)]
+
+
+def _data(origin: str, states: States | None, bin_days: object = None) -> str:
     facts = [f"are from {origin}"] if origin else []
-    if made["bin_days"]:
-        facts.append(f"have bins of {str(made['bin_days']).removesuffix('.0')} d")
+    if bin_days:
+        facts.append(f"have bins of {str(bin_days).removesuffix('.0')} d")
     if states is not None and states.timed.all() and len(states.time):
         facts.append(f"run from MJD {states.time.min():.1f} to {states.time.max():.1f}")
-    if facts:
-        yield f"The data {_listed(facts)}."
-
-
-def _counting(fit: ClassFit) -> Iterator[str]:
-    if not fit.counts.are_days:
-        is_intrinsic = {"intrinsic": True} if fit.prior.deconvolution else {}
-        yield from describe_counting(fit.counts.table.assign(**is_intrinsic))
-
-
-def _likelihood(fit: ClassFit) -> Iterator[str]:
-    yield fit.observed.describe()
+    return f"The data {_listed(facts)}." if facts else ""
 
 
 def _model(fit: ClassFit) -> Iterator[str]:
@@ -149,10 +140,7 @@ def _model(fit: ClassFit) -> Iterator[str]:
         yield "Since noise hides the class's shape, each source's prior also had a wide component."
     if made["concentration_is_lower_limit"]:
         yield "The data show no scatter beyond binomial, so a + b is only a lower limit."
-
-
-def _mean(fit: ClassFit) -> Iterator[str]:
-    if fit.prior.provenance.get("mean_of_members"):
+    if made.get("mean_of_members"):
         yield (
             "That model failed its posterior predictive checks, so the class's mean is the average "
             "of the sources' posteriors, with the variance of a Bayesian bootstrap."

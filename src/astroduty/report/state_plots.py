@@ -7,24 +7,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
-from matplotlib.ticker import FixedLocator, NullLocator
+from matplotlib.axis import Axis
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.common.findings import Finding, report
 from astroduty.observations.curves import MAG, magnitude_of
-from astroduty.report.style import (
-    BLACK,
-    CLASS_STYLES,
-    GREY,
-    SKY,
-    legend,
-    legend_label,
-    literal,
-    plain_ticks,
-    prepare,
-)
-from astroduty.report.tables import levels_in
+from astroduty.report import style
+from astroduty.report.cells import levels_in
+from astroduty.report.style import BLACK, GREY, SKY, STYLES, legend, literal, prepare
 from astroduty.source.bootstrap import position_of
 from astroduty.source.shares import StateShares, Track
 
@@ -49,18 +39,18 @@ def state_curve(found: StateShares, source: int | str = 0, *, ax: Axes | None = 
         _by_state(ax, track, time, track.state)
         ax.set_yticks(range(len(track.names)), [literal(state, 24) for state in track.names])
         return ax
-    _by_state(ax, track, time, _shown(track, track.flux))
-    _flux_axis(ax, track, "y")
-    legend(ax, columns=len(track.names) + 1)
+    _against_flux(ax, track, time)
+    legend(ax, headroom=0.15, columns=len(track.names) + 1)
     return ax
 
 
 def flux_distribution(found: StateShares, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """The distribution of a source's true fluxes, with its 95 % band and the states' edges."""
     track, ax = _track(found, source, flux_distribution)[1], prepare(ax)
-    _flux_axis(ax, track, "x")
-    scale = ax.xaxis.get_transform()
-    ends = np.sort(scale.transform(np.array(ax.get_xlim())))
+    flux, scale = _flux_axis(ax.xaxis, track), ax.xaxis.get_transform()
+    for edge in _shown(track, track.edges):
+        ax.axvline(edge, ymax=0.82, **_EDGE)
+    ends = scale.transform(np.array([np.quantile(flux, 0.002), flux.max()]))
     bins = scale.inverted().transform(np.linspace(ends[0], ends[1], _BINS + 1))
 
     def shares(flux: Array) -> Array:
@@ -82,15 +72,14 @@ def flux_distribution(found: StateShares, source: int | str = 0, *, ax: Axes | N
 def hardness(found: StateShares, source: int | str = 0, *, ax: Axes | None = None) -> Axes:
     """The hardness-intensity diagram of a source's points, with the states' edges."""
     track, ax = _track(found, source, hardness)[1], prepare(ax)
-    _by_state(ax, track, track.hardness, _shown(track, track.flux))
-    _flux_axis(ax, track, "y")
+    _against_flux(ax, track, track.hardness)
     for ratio in track.hardness_edges:
         ax.axvline(ratio, **_EDGE)
     ratios = np.append(track.hardness[track.hardness > 0], track.hardness_edges)
     low, high = np.quantile(ratios, [0.005, 0.995])
     ends = min(low, track.hardness_edges[0]) / 1.5, 1.5 * max(high, track.hardness_edges[-1])
     ax.set(xscale="log", xlim=ends, xlabel=f"Hardness ({literal(track.bands)})")
-    plain_ticks(ax.xaxis, *ends)
+    style.plain_ticks(ax.xaxis, *ends)
     return ax
 
 
@@ -102,9 +91,7 @@ def state_shares(found: StateShares, *, ax: Axes | None = None) -> Axes:
     ax, table = prepare(ax), found.sources
     most = max((track.names for track in found.tracks.values()), key=len)
     order = list(dict.fromkeys([*most, *table["state"]]))
-    if len(found.tracks) > _MOST_BARS:
-        report(Finding("figure-shows-some", shown=_MOST_BARS, total=len(found.tracks)))
-    table = table[table["source"].isin([*found.tracks][:_MOST_BARS])]
+    table = table[table["source"].isin(style.first([*found.tracks], _MOST_BARS))]
     bars = table.pivot(index="source", columns="state", values="mean").reindex(columns=order)
     bars["class"] = table.groupby("source").first().get("class", "")
     bars = bars.sort_values(["class", order[0]])
@@ -116,8 +103,8 @@ def state_shares(found: StateShares, *, ax: Axes | None = None) -> Axes:
         first, last = 100 * rows[[f"low_{level}", f"high_{level}"]].to_numpy()[[0, -1]]
         ax.vlines(places[-1] + [-0.15, 0.15], *np.transpose([first, 100 - last]), color=BLACK)
     heights = 100 * bars.fillna(0)
-    for state, (colour, _, _) in zip(order, cycle(CLASS_STYLES), strict=False):
-        bottom, label = heights.cumsum(axis=1)[state] - heights[state], legend_label(literal(state))
+    for state, colour in zip(order, cycle(style.COLOURS), strict=False):
+        bottom, label = heights.cumsum(axis=1)[state] - heights[state], literal(state)
         ax.bar(places, heights[state], bottom=bottom, color=colour, edgecolor="white", label=label)
     ax.set_xticks(places, [literal(name, 28) for name in bars.index], rotation=90, size="small")
     ax.set(ylabel="Share of the time (%)", ylim=(0, 100), yticks=range(0, 101, 20))
@@ -139,50 +126,24 @@ def _shown(track: Track, flux: Array) -> Array:
 
 
 def _by_state(ax: Axes, track: Track, x: Array, y: Array) -> None:
-    styles = [
-        (GREY, "", "x"),
-        *(style for style, _ in zip(cycle(CLASS_STYLES), track.names, strict=False)),
-    ]
     size = 4 if len(x) < 500 else 2
-    for k, (name, (colour, _, marker)) in enumerate(
-        zip(["no hardness", *track.names], styles, strict=True), -1
-    ):
-        if (own := track.state == k).any():
-            label = legend_label(literal(name))
-            ax.plot(x[own], y[own], marker, color=colour, ms=size, markeredgewidth=0.4, label=label)
+    for k in np.unique(track.state):
+        colour, _, marker = STYLES[k % len(STYLES)] if k >= 0 else (GREY, "", "x")
+        own, label = track.state == k, literal([*track.names, "no hardness"][k])
+        ax.plot(x[own], y[own], marker, color=colour, ms=size, markeredgewidth=0.4, label=label)
 
 
-def _flux_axis(ax: Axes, track: Track, side: str) -> None:
-    """With the edges. It is logarithmic if the fluxes range widely, but linear in the noise."""
-    flux, edges = _shown(track, track.flux), _shown(track, track.edges)
-    for edge in edges:
-        ax.axhline(edge, **_EDGE) if side == "y" else ax.axvline(edge, ymax=0.82, **_EDGE)
-    flux = flux[np.isfinite(flux)]
-    low, high = min([np.quantile(flux, 0.002), *edges]), max([flux.max(), *edges])
-    axis, set_scale = (ax.yaxis, ax.set_yscale) if side == "y" else (ax.xaxis, ax.set_xscale)
-    noise = (
-        np.median(-flux[flux < 0])
-        if np.any(flux < 0)
-        else np.min(flux, where=flux > 0, initial=np.inf)
-    )
-    if track.unit != MAG and low > 0 and high > 5 * low:
-        set_scale("log")
-        plain_ticks(axis, low, high)
-    elif track.unit != MAG and low <= 0 and high > 30 * noise:
-        # Under symlog, the kink would put a false step in a histogram.
-        set_scale("asinh", linear_width=2 * noise)
-        decades = 10 ** np.arange(np.ceil(np.log10(2 * noise)), np.log10(high))
-        axis.set_major_locator(FixedLocator([-decades[0], 0, *decades]))
-        axis.set_minor_locator(NullLocator())
-    scale = axis.get_transform()
-    start, stop = scale.transform(np.array([high, low] if track.unit == MAG else [low, high]))
-    room = (stop - start) or 1
-    ends = scale.inverted().transform(
-        np.array([start - 0.03 * room, stop + (0.15 if side == "y" else 0.03) * room])
-    )
-    label = (
-        "Magnitude"
-        if track.unit == MAG
-        else f"Flux ({literal(track.unit, 24)})".removesuffix(" ()")
-    )
-    ax.set(**{f"{side}lim": tuple(ends), f"{side}label": label})
+def _flux_axis(axis: Axis, track: Track) -> Array:
+    """Scale it, with the noise on its linear part. It returns the fluxes and the edges as shown."""
+    flux = _shown(track, np.append(track.flux, track.edges))
+    faintest = np.min(flux, where=flux > 0, initial=np.inf)
+    noise = np.median(-flux[flux < 0]) if np.any(flux < 0) else faintest
+    style.flux_axis(axis, flux, noise, track.unit)
+    return flux[np.isfinite(flux)]
+
+
+def _against_flux(ax: Axes, track: Track, x: Array) -> None:
+    _by_state(ax, track, x, _shown(track, track.flux))
+    for edge in _shown(track, track.edges):
+        ax.axhline(edge, **_EDGE)
+    _flux_axis(ax.yaxis, track)

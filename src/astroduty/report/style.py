@@ -1,37 +1,59 @@
 """What all figures share."""
 
-import base64
 import io
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
+from itertools import accumulate
 from pathlib import Path
+from typing import Any
 
 import matplotlib.style
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
-from matplotlib.ticker import LogFormatterSciNotation, LogLocator, NullFormatter
+from matplotlib.ticker import FixedLocator, LogFormatterSciNotation, LogLocator, NullLocator
 
+from astroduty.common.arguments import Array
 from astroduty.common.files import replacing
+from astroduty.common.findings import Finding, report
 from astroduty.common.libraries import silenced
 from astroduty.common.text import printable
 from astroduty.observations.counts import Counts
+from astroduty.observations.curves import MAG
 
 # From the Okabe-Ito palette, which stays distinct under colour blindness. Line styles and
 # markers repeat every distinction, for print in grey.
 BLUE, ORANGE, GREEN, RED, SKY = "#0072B2", "#E69F00", "#009E73", "#D55E00", "#56B4E9"
 GREY, BLACK = "#8c8c8c", "#1a1a1a"
-# For each of several classes or sources: a colour, a line style and a marker.
-CLASS_STYLES = tuple(
-    zip(
-        (BLUE, RED, GREEN, ORANGE, BLACK, SKY),
-        ("-", "--", "-.", ":", "-", "--"),
-        "os^vDP",
-        strict=True,
-    )
-)
+# For each of several classes, sources or states: a colour, a line style and a marker.
+COLOURS = (BLUE, RED, GREEN, ORANGE, BLACK, SKY)
+STYLES = tuple(zip(COLOURS, ("-", "--", "-.", ":", "-", "--"), "os^vDP", strict=True))
 
 FIGURE_SIZE = (5.4, 3.7)
+
+
+class Sheet:
+    """A figure of our own, which grows by rows of panels. Sizes are in inches."""
+
+    def __init__(self, width: float = 12.0) -> None:
+        self._figure, self._width = Figure(layout="constrained"), width
+        self._rows: list[tuple[list[Axes], tuple[int, ...], float]] = []
+
+    def row(self, *columns: int, height: float = 3.0) -> list[Axes]:
+        """Panels that are each so many columns wide."""
+        self._rows.append(([self._figure.add_subplot() for _ in columns], columns, height))
+        return self._rows[-1][0]
+
+    def figure(self) -> Figure:
+        """Lay the rows out."""
+        _, widths, heights = zip(*self._rows, strict=True)
+        grid = self._figure.add_gridspec(len(heights), max(map(sum, widths)), height_ratios=heights)
+        for row, (axes, columns, _) in enumerate(self._rows):
+            for ax, width, end in zip(axes, columns, accumulate(columns), strict=True):
+                ax.set_subplotspec(grid[row, end - width : end])
+        self._figure.set_size_inches(self._width, sum(heights) + 0.3)
+        return self._figure
 
 
 def prepare(ax: Axes | None) -> Axes:
@@ -44,14 +66,55 @@ def prepare(ax: Axes | None) -> Axes:
 
 
 def literal(text: object, most: int = 40) -> str:
-    """A label that matplotlib will not take for mathematics."""
-    shown = printable(text)
+    """A label that matplotlib will not take for mathematics, nor hide for its first underscore."""
+    shown = " " * str(text).startswith("_") + printable(text)
     return (shown if len(shown) <= most else shown[: most - 1] + "…").replace("$", r"\$")
 
 
-def legend_label(text: str) -> str:
-    """matplotlib hides a label that begins with an underscore."""
-    return " " * text.startswith("_") + text
+def first(things: Sequence[Any], most: int) -> list[Any]:
+    """Those that a figure has room for."""
+    if len(things) > most:
+        report(Finding("figure-shows-some", shown=most, total=len(things)))
+    return list(things[:most])
+
+
+def band(
+    ax: Axes, x: Any, low: Any, high: Any, colour: str, label: str = "", alpha: float = 0.2
+) -> None:
+    ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=label)
+
+
+def histogram(ax: Axes, dcs: Array, width: float, tooth: float, label: str) -> Array:
+    """Of duty cycles, in percent; it returns the bins' edges.
+
+    Counts make a comb of values, a `tooth` apart, and each bin must hold as many of those.
+    """
+    step = tooth * max(1, round(width / tooth))
+    edges = np.arange(dcs.min() // step * step - tooth / 2, dcs.max() + step, step)
+    if edges[-1] > 1:  # The last bin ends at 100 %, and is no sliver.
+        edges = np.append(edges[edges < 1 - step / 3], 1 + tooth / 2)
+    ax.hist(100 * dcs, list(100 * edges), density=True, color=ORANGE, alpha=0.6, label=label)
+    return edges
+
+
+def flux_axis(axis: Axis, values: Array, quiet: float, unit: str, band: str = "") -> None:
+    """For these fluxes or magnitudes. A wide range is logarithmic, but linear below `quiet`."""
+    about = ", ".join(literal(text, 24) for text in (unit * (unit != MAG), band) if text)
+    axis.set_label_text(f"{'Magnitude' if unit == MAG else 'Flux'} ({about})".removesuffix(" ()"))
+    low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
+    set_scale = axis.axes.set_yscale if axis is axis.axes.yaxis else axis.axes.set_xscale
+    if unit == MAG:
+        axis.set_inverted(True)
+    elif 0 < 20 * low < high:
+        set_scale("log")
+        if axis is axis.axes.yaxis:  # An error bar may reach nearly to 0.
+            axis.axes.set_ylim(low / 1.5, high * 1.5)
+        plain_ticks(axis, low, high)
+    elif 0 < 30 * quiet < high:  # Under symlog, the kink would put a false step in a histogram.
+        set_scale("asinh", linear_width=2 * quiet)
+        decades = 10 ** np.arange(np.ceil(np.log10(2 * quiet)), np.log10(high))
+        axis.set_major_locator(FixedLocator([-decades[0], 0, *decades]))
+        axis.set_minor_locator(NullLocator())
 
 
 def plain_ticks(axis: Axis, low: float, high: float) -> None:
@@ -59,7 +122,7 @@ def plain_ticks(axis: Axis, low: float, high: float) -> None:
     is_plain = low >= 1e-3 and high < 1e5
     if is_plain and high < 500 * low:
         axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-    axis.set_minor_formatter(NullFormatter())
+    axis.set_minor_formatter("")
     axis.set_major_formatter("{x:g}" if is_plain else LogFormatterSciNotation())
 
 
@@ -71,19 +134,19 @@ def dc_label(counts: Counts) -> str:
     return "Inactivity duty cycle (%)" if counts.state == "off" else "Duty cycle (%)"
 
 
-def legend(ax: Axes, headroom: float = 0.0, columns: int = 1) -> None:
+def legend(ax: Axes, headroom: float = 0.0, columns: int = 1, **more: Any) -> None:
     """`headroom` extends the y axis by this share, so that the legend covers no data."""
-    low, high = ax.get_ylim()
-    ax.set_ylim(low, high + headroom * (high - low))
-    ax.legend(
-        frameon=False,
-        fontsize="small",
-        columnspacing=1,
-        handlelength=1.6,
-        handletextpad=0.5,
-        ncols=columns,
-        loc="upper center" if columns > 1 else "best",
-    )
+    scale = ax.yaxis.get_transform()
+    low, high = scale.transform(np.array(ax.get_ylim()))
+    ax.set_ylim(*scale.inverted().transform(np.array([low, high + headroom * (high - low)])))
+    spacing: Any = {"columnspacing": 1, "handlelength": 1.6, "handletextpad": 0.5}
+    more = {"loc": "upper center" if columns > 1 else "best"} | spacing | more
+    ax.legend(frameon=False, fontsize="small", title_fontsize="small", ncols=columns, **more)
+
+
+def percent_ticks(ax: Axes) -> None:
+    """None above 100, where the legend's room is."""
+    ax.set_yticks([tick for tick in ax.get_yticks() if 0 <= tick <= min(100, ax.get_ylim()[1])])
 
 
 @contextmanager
@@ -107,7 +170,3 @@ def png_of(figure: Figure) -> bytes:
     stream = io.BytesIO()
     figure.savefig(stream, format="png", dpi=150, metadata={"Software": None})
     return stream.getvalue()
-
-
-def data_uri(figure: Figure) -> str:
-    return "data:image/png;base64," + base64.b64encode(png_of(figure)).decode()

@@ -1,17 +1,18 @@
 """A fit in words and small tables, shared by the terminal and the HTML report."""
 
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 
 import numpy as np
 import pandas as pd
 
-from astroduty.common.arguments import LEVELS, interval_columns
-from astroduty.common.text import level_text, percent
+from astroduty.common.arguments import LEVELS
+from astroduty.common.text import percent
 from astroduty.observations.counts import which_dc
 from astroduty.population.checks import PredictiveChecks
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.inference.selection import how_often
+from astroduty.report.cells import figure, probability_text, terms_of, with_intervals
 from astroduty.source.class_prior import describe_shape
 
 PARAMETER_LABELS = {
@@ -54,57 +55,28 @@ def shape_sentence(fit: ClassFit) -> str:
     return f"Prior for a new source: {describe_shape(fit.prior)}"
 
 
-def probability_text(value: float) -> str:
-    """One that was counted from draws, which cannot tell it from 0 or 1 by less than 0.001."""
-    return "< 0.001" if value < 0.001 else "> 0.999" if value > 0.999 else f"{value:.3f}"
-
-
 def parameter_table(fit: ClassFit, levels: Iterable[float]) -> pd.DataFrame:
     """The class's parameters, without those that a warning says not to quote."""
-    summary = fit.summary(levels).head(1 if least_concentration(fit) else 4)
-    scale = (summary.iloc[0, 2] - summary.iloc[0, 1]) / 2
-    rows = []
-    for name, (median, *bounds) in zip(summary.index, summary.to_numpy(), strict=True):
-        cells = [percent(x, scale) if name == "mean" else _number(x) for x in (median, *bounds)]
-        rows.append(
-            [
-                PARAMETER_LABELS[name],
-                cells[0],
-                *map("–".join, zip(cells[1::2], cells[2::2], strict=True)),
-            ]
-        )
-    return pd.DataFrame(
-        rows,
-        columns=["", "Estimate" if fit.method == "paper" else "Median", *map(level_text, levels)],
-    )
+    summary, title = fit.summary(levels), "Estimate" if fit.method == "paper" else "Median"
+    rows = [with_intervals(summary[:1], title)]
+    if not least_concentration(fit):
+        rows.append(with_intervals(summary[1:4], title, text=lambda value, _: _number(value)))
+    return pd.concat(rows).rename(index=PARAMETER_LABELS).reset_index(names="")
 
 
 def model_tables(fit: ClassFit, levels: Iterable[float]) -> dict[str, pd.DataFrame]:
     """What a model other than one Beta has to add, by title."""
-    made, titles = fit.prior.provenance, ["Median", *map(level_text, levels)]
-
-    def cells(table: pd.DataFrame, text: Callable[[float, float], str]) -> pd.DataFrame:
-        rows = []
-        for median, *bounds in table[["median", *interval_columns(levels)]].to_numpy():
-            shown = [text(x, (bounds[1] - bounds[0]) / 2) for x in (median, *bounds)]
-            rows.append([shown[0], *map(" to ".join, zip(shown[1::2], shown[2::2], strict=True))])
-        return pd.DataFrame(rows, columns=titles)
-
-    if made.get("covariates"):
-        table = fit.coefficients(levels)
-        labels = table["quantity"].str.replace("_", " ") + ": " + table["term"]
-        shown = cells(table, _to_error).assign(
-            **{"P(> 0)": table["p_positive"].map(probability_text)}
-        )
-        shown.insert(0, "", labels)
-        return {coefficients_title(fit): shown}
-    if made.get("shape"):
+    if fit.prior.trend:
+        table, title = fit.coefficients(levels), coefficients_title(fit)
+        cells = with_intervals(table, "Median", text=_to_error, joint=" to ")
+        cells.insert(0, "", table["quantity"].str.replace("_", " ") + ": " + table["term"])
+        return {title: cells.assign(**{"P(> 0)": table["p_positive"].map(probability_text)})}
+    if fit.prior.provenance.get("shape"):
         table = fit.distribution(levels).iloc[[0, -1]]
-        shown = cells(table, lambda share, _: percent(share))
-        shown.insert(
-            0, "", [f"DC {100 * row.dc_from:g}–{100 * row.dc_to:g} %" for row in table.itertuples()]
-        )
-        return {"Share of the class near 0 and near 1 (%)": shown}
+        cells = with_intervals(table, "Median", text=lambda share, _: percent(share), joint=" to ")
+        ends = 100 * table[["dc_from", "dc_to"]].to_numpy()
+        cells.insert(0, "", [f"DC {low:g}–{high:g} %" for low, high in ends])
+        return {"Share of the class near 0 and near 1 (%)": cells}
     return {}
 
 
@@ -134,7 +106,7 @@ def _number(value: float) -> str:
 
 def noise_sentence(fit: ClassFit) -> str:
     """What the noise did to the class's count; empty unless the fit is intrinsic."""
-    if not fit.prior.provenance.get("intrinsic"):
+    if not terms_of(fit.prior.provenance).kind:
         return ""
     counted, true = np.nanmean(fit.counts.dc), fit.summary().loc["mean", "median"]
     return (
@@ -183,14 +155,11 @@ def sampler_table(checks: Checks) -> pd.DataFrame:
         "ess_tail": ("Tail ESS", "{:.0f}"),
         "mcse": ("MCSE/std", "{:.3f}"),
     }
-    return pd.DataFrame(
-        {
-            title: [
-                "–" if pd.isna(value) else style.format(value) for value in checks.variables[key]
-            ]
-            for key, (title, style) in formats.items()
-        }
-    )
+    cells = {
+        title: checks.variables[key].map(style.format, na_action="ignore")
+        for key, (title, style) in formats.items()
+    }
+    return pd.DataFrame(cells, dtype=object).fillna("–")
 
 
 def figures_table(table: pd.DataFrame) -> pd.DataFrame:
@@ -200,9 +169,7 @@ def figures_table(table: pd.DataFrame) -> pd.DataFrame:
         if isinstance(value, bool | np.bool_):
             return "yes" if value else "no"
         if isinstance(value, float):
-            return (
-                "–" if np.isnan(value) else f"{value:.1f}" if abs(value) >= 100 else f"{value:.3g}"
-            )
+            return f"{value:.1f}" if abs(value) >= 100 else figure(value)
         return str(value)
 
     labelled = table if pd.api.types.is_integer_dtype(table.index) else table.reset_index()
@@ -211,7 +178,7 @@ def figures_table(table: pd.DataFrame) -> pd.DataFrame:
 
 def correlation_sentence(fit: ClassFit) -> str:
     counts = fit.counts
-    if not counts.corrected:
+    if not fit.observed.is_correlated.any():
         return "Observations are taken to be independent. If not, the intervals are too narrow."
     worth = np.add(*counts.effective())
     factor = np.median(np.sqrt(counts.n_obs[worth > 0] / worth[worth > 0]))

@@ -11,7 +11,7 @@ from simulated import markov_states, states_table
 
 import astroduty as ad
 from astroduty.common.findings import listen
-from astroduty.report.tables import for_people
+from astroduty.report.cells import for_people
 
 QUIET = {"source": "quiet", "time": 59000.0 + np.arange(1095), "state": 0}
 
