@@ -85,8 +85,10 @@ def _over_observed(ax: Axes, fit: ClassFit, highest: float) -> Axes:
     dc = counts.dc[counts.n_obs > 0]
     high = min(1.0, 1.05 * max(dc.max(), highest))
     is_comb = np.ptp(counts.n_obs) == 0 and not np.any(counts.n_on % 1)
-    width, tooth = high / np.clip(round(len(dc) ** 0.5), 8, 40), 1e-6 * high
-    edges = style.histogram(ax, dc, width, 1 / counts.n_obs[0] if is_comb else tooth, "observed")
+    bins = np.linspace(0, high, 1 + np.clip(round(len(dc) ** 0.5), 8, 40))
+    edges = style.histogram(
+        ax, dc, bins, 1 / counts.n_obs[0] if is_comb else 1e-6 * high, "observed"
+    )
     tallest, sizes = ax.get_ylim()[1], observed.tallies[1]
     if np.array_equal(sizes, counts.n_obs.round()) and not observed.is_intrinsic.any():
         rows = rng.permutation(np.flatnonzero(sizes))[:2000]

@@ -92,8 +92,9 @@ def bootstrap(result: Bootstrap, source: int | str = 0, *, ax: Axes | None = Non
     mixture, draws = result.posterior.mixtures.mixture(np.array([row])), result.draws(row)
     low, high = mixture.quantile(1e-4)[0], mixture.quantile(1 - 1e-4)[0]
     if counts.n_obs[row]:
-        width, steps = max(np.ptp(draws), high - low) / 40, np.diff(np.unique(draws))
-        style.histogram(ax, draws, width, steps.min() if len(steps) else width, "bootstrap")
+        bins = draws.min() + np.linspace(0, max(np.ptp(draws), (high - low) / 2), 41)
+        tooth = min(np.diff(np.unique(draws)), default=bins[1] - bins[0])
+        style.histogram(ax, draws, bins, tooth, "bootstrap")
         ax.axvline(100 * draws.mean(), ymax=0.85, color=BLACK, linewidth=1, label="its mean")
     ax.plot(*_density(mixture, low, high), color=BLUE, linestyle="--", label="posterior")
     ax.set(xlabel=style.dc_label(counts), ylabel="Probability per percent")

@@ -84,13 +84,13 @@ def band(
     ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=0, label=label)
 
 
-def histogram(ax: Axes, dcs: Array, width: float, tooth: float, label: str) -> Array:
-    """Of duty cycles, in percent; it returns the bins' edges.
+def histogram(ax: Axes, dcs: Array, bins: Array, tooth: float, label: str) -> Array:
+    """Of duty cycles, in percent. It returns the edges, which are close to the even `bins`.
 
     Counts make a comb of values, a `tooth` apart, and each bin must hold as many of those.
     """
-    step = tooth * max(1, round(width / tooth))
-    edges = np.arange(dcs.min() // step * step - tooth / 2, dcs.max() + step, step)
+    step = tooth * max(1, round((bins[1] - bins[0]) / tooth))
+    edges = np.arange(bins[0] - tooth / 2, bins[-1] + step, step)
     if edges[-1] > 1:  # The last bin ends at 100 %, and is no sliver.
         edges = np.append(edges[edges < 1 - step / 3], 1 + tooth / 2)
     ax.hist(100 * dcs, list(100 * edges), density=True, color=ORANGE, alpha=0.6, label=label)
