@@ -82,6 +82,10 @@ class RawTable:
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
 
+    @property
+    def numbering(self) -> Array:
+        return np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
+
     def copy(self) -> "RawTable":
         """One that shares only the cells."""
         held = {name: value for name, value in vars(self).items() if name[0] != "_"}
@@ -96,8 +100,8 @@ class RawTable:
 
     def take(self, rows: Array) -> "RawTable":
         """The rows that a mask or positions give, under their old numbers."""
-        numbers = np.arange(1, len(self) + 1) if self.row_numbers is None else self.row_numbers
-        return replace(self, columns=[c[rows] for c in self.columns], row_numbers=numbers[rows])
+        columns = [cells[rows] for cells in self.columns]
+        return replace(self, columns=columns, row_numbers=self.numbering[rows])
 
     def add_column(
         self, header: str, values: Array, unit: str, made_of: Sequence[int] = ()
@@ -124,7 +128,8 @@ class RawTable:
         return f"{self.origin}, {self.row_name(row)}"
 
     def cell_error(self, row: int, column: int, cause: str) -> InputError:
-        cell = str(self.columns[column][row]).strip()
+        cell = self.columns[column][row]
+        cell = f"{cell:.15g}" if isinstance(cell, float) else str(cell).strip()
         return InputError(
             f"{self.where(row)}: '{cell:.40}' in column '{self.headers[column]}' {cause}."
         )
@@ -325,6 +330,7 @@ def _suffix(text: str) -> re.Match[str] | None:
     return None if _LOWER_EDGE.fullmatch(text) else _SUFFIX.search(text)
 
 
+@lru_cache(maxsize=4096)
 def squeeze(name: str) -> str:
     return re.sub(r"[\W_]+", "", _plain(name).casefold())
 
@@ -347,6 +353,7 @@ def words_of(header: str) -> frozenset[str]:
     return frozenset(word.casefold() for word in _WORD.findall(without_brackets(header)))
 
 
+@lru_cache(maxsize=4096)
 def unit_of(header: str) -> str:
     """What a header says of its unit. Letter case is kept, since it tells mJy from MJy."""
     text = _plain(header)

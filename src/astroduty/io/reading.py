@@ -13,7 +13,7 @@ import pandas as pd
 
 from astroduty.common.errors import InputError
 from astroduty.common.files import given_path
-from astroduty.common.findings import Finding, listen, report
+from astroduty.common.findings import Finding, report
 from astroduty.common.text import plural, some
 from astroduty.io.explanation import summarising
 from astroduty.io.formats import (
@@ -28,12 +28,15 @@ from astroduty.io.formats import (
 from astroduty.io.formats.content import (
     check_text_size,
     decode,
+    entries_of,
+    open_zip,
     out_of_memory,
     plain_stem,
     read_bytes,
     reading,
 )
-from astroduty.io.formats.delimited import read_delimited, read_quickly
+from astroduty.io.formats.delimited import read_delimited
+from astroduty.io.formats.large_csv import read_quickly
 from astroduty.io.formats.reshaping import split_blocks, unnest
 from astroduty.io.interpreting import interpret
 from astroduty.io.options import ReadOptions
@@ -44,18 +47,14 @@ from astroduty.io.tables.count_tables import wanted_units
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
 
+_HEAD = 100_000  # The bytes in which a format must show.
 _HARDNESS = re.compile(r"hardrat|hardness|^(PC|WT)HR\b")  # As Swift/XRT's products are named.
-_HIDDEN = re.compile(r"\.|_(SUCCESS|metadata|common_metadata)$")  # The last are beside Parquet.
-_UNREAD = {
-    rb"\x80[\x02-\x05].*\.\Z": "a Python pickle, which can run code when it is read",
-    rb"ARROW1|FEA1": "a Feather file",
-    rb"Obj\x01": "an Avro file",
-    rb"CDF[\x01\x02\x05]": "a netCDF 3 file",
-    rb"SQLite format": "an SQLite database",
-    rb"#ASDF ": "an ASDF file",
-    rb"MATLAB \d|SR\x00[\x04\x06]": "a MATLAB or IDL file",
-    rb"%PDF-|\x89PNG|\xff\xd8\xff": "a picture or a binary document",
-    rb".{257}ustar[\x00 ]|\x28\xb5\x2f\xfd|7z\xbc\xaf|\x1f\x9d": "an archive that must be unpacked",
+_HIDDEN = (".", "_SUCCESS", "_metadata", "_common_metadata")  # The last lie beside Parquet files.
+_NO_TABLE = {
+    rb"\A\x80[\x02-\x05]": "a Python pickle, which can run code. Save the table as CSV",
+    rb"(?i)\A[\s\x80-\xff]*<(!doctype|html|table)": "a web page. The download may have failed",
+    rb"(?m)^ *\\begin\{(tabular|deluxetable|longtable)": "LaTeX. Keep only its header and rows",
+    rb"\Aversion https://git-lfs": "only a pointer to the data. Fetch them with 'git lfs pull'",
 }
 _DESCRIBED_TEXT = {
     "ecsv": re.compile(r"\A\s*#\s*%ECSV"),
@@ -117,12 +116,9 @@ def _expand(item: Any) -> list[Any]:
     if not isinstance(item, str | os.PathLike):
         return [item]
     path = given_path(item)
-    try:
-        if not path.is_dir() or parquet.is_dataset(path):
-            return [path]
-        entries = sorted(entry for entry in path.iterdir() if not _HIDDEN.match(entry.name))
-    except OSError as error:
-        raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
+    if not os.path.isdir(path) or parquet.is_dataset(path):  # noqa: PTH112  It raises nothing.
+        return [path]
+    entries = entries_of(path, _HIDDEN)
     folders = [entry.name for entry in entries if entry.is_dir()]
     if len(folders) == len(entries):
         raise InputError(
@@ -182,69 +178,50 @@ def _join_counts(parts: list[tuple[str, Counts]]) -> Counts:
 
 def read_file(path: Path, options: ReadOptions) -> dict[str, Counts | LightCurves]:
     """What each chosen table holds, by its origin."""
-    found, origin = _open_file(path, options, may_hurry=path.is_file()), str(path)
+    found = _open_file(path, options)
     if isinstance(found, LightCurves):
-        return {origin: found}
-    is_hurried = any(t.delimiter and c.dtype != object for t in found.values() for c in t.columns)
-    with listen():  # So that a second reading says nothing twice.
-        try:
-            return _interpret_chosen(found, origin, plain_stem(path), options)
-        except InputError:
-            if not is_hurried or not path.is_file():
-                raise
-        # The message must quote the cell as it was written, which pyarrow has not kept.
-        found = _read_text(read_bytes(path), origin, options)
-        return _interpret_chosen(found, origin, plain_stem(path), options)
+        return {str(path): found}
+    return _interpret_chosen(found, str(path), plain_stem(path), options)
 
 
-def _open_file(
-    path: Path, options: ReadOptions, *, may_hurry: bool = False
-) -> dict[str, RawTable] | LightCurves:
+def _open_file(path: Path, options: ReadOptions) -> dict[str, RawTable] | LightCurves:
     """The file's tables by name; or its curves, if the format is no plain table."""
-    if path.is_dir() and parquet.is_dataset(path):
+    if os.path.isdir(path) and parquet.is_dataset(path):  # noqa: PTH112
         return {"": parquet.read_dataset(path)}
     content, origin = read_bytes(path), str(path)
-    is_zip = content.startswith(excel.XLSX_SIGNATURE)
-    if content.startswith(astropy_tables.FITS_SIGNATURE):
+    head, is_zip = content[:_HEAD], content.startswith(excel.XLSX_SIGNATURE)
+    if head.startswith(astropy_tables.FITS_SIGNATURE):
         with reading(origin, "FITS"):
             hdus = astropy_tables.open_fits(content)
             if fermi.is_catalogue(hdus):
                 return fermi.read_catalogue(hdus, origin, options)
             return astropy_tables.read_fits_tables(hdus, origin)
-    if content.startswith(parquet.PARQUET_SIGNATURE) and b"\x00" in content:
+    if head.startswith(parquet.PARQUET_SIGNATURE) and b"\x00" in content:
         return {"": parquet.read_parquet(content, origin)}
     # HDF5 may begin after a block of the writer's own.
-    if any(content.startswith(hdf5.HDF5_SIGNATURE, start) for start in (0, 512, 1024, 2048)):
+    if any(head.startswith(hdf5.HDF5_SIGNATURE, start) for start in (0, 512, 1024, 2048)):
         return hdf5.read_hdf5(content, origin)
-    if content.startswith(arrays.NUMPY_SIGNATURE) or (is_zip and arrays.is_npz(content, origin)):
+    is_npz = is_zip and all(name.endswith(".npy") for name in open_zip(content, origin).namelist())
+    if is_npz or head.startswith(arrays.NUMPY_SIGNATURE):
         return arrays.read_numpy(content, origin)
-    if is_zip or content.startswith(excel.XLS_SIGNATURE):
+    if is_zip or head.startswith(excel.XLS_SIGNATURE):
         return excel.read_workbook(content, origin, options.columns)
-    letters = content[:100_000].replace(b"\x00", b"").decode("ascii", "ignore")  # Of UTF-16 too.
-    if letters.lstrip().startswith("<") and re.search(r"[<:]VOTABLE[\s>]", letters):
+    letters = head.replace(b"\x00", b"")  # Of UTF-16 too.
+    if re.match(rb"(?s)[\s\x80-\xff]*(?=<).*[<:]VOTABLE[\s>]", letters):
         return astropy_tables.read_votable(content, origin)
-    for signature, kind in _UNREAD.items():
-        if re.match(signature, content, re.DOTALL):
-            raise InputError(f"{origin}: this is {kind}. Pass the table as CSV, FITS or Parquet.")
+    for signature, kind in _NO_TABLE.items():
+        if re.search(signature, letters):
+            raise InputError(f"{origin}: this is {kind}.")
     check_text_size(content, origin)
     read = partial(_read_text, origin=origin, options=options)
-    is_plain = may_hurry and options.encoding is None
-    table = read_quickly(content, read, options.columns) if is_plain else None
+    table = None if options.encoding else read_quickly(content, read, options.columns)
     return read(content) if table is None else {"": table}
 
 
 def _read_text(content: bytes, origin: str, options: ReadOptions) -> dict[str, RawTable]:
     text = decode(content, origin, options.use("encoding"))
-    head = text[:100_000]
-    if re.match(r"\s*<(!doctype|html|table)", head, re.IGNORECASE):
-        raise InputError(
-            f"{origin}: this is a web page, not a table. The download may have failed."
-        )
-    if re.search(r"^ *\\begin\{(tabular|deluxetable|longtable)", head, re.MULTILINE):
-        raise InputError(f"{origin}: this is a LaTeX table. Keep only its header and its rows.")
-    if head.startswith("version https://git-lfs"):
-        raise InputError(f"{origin}: this only points to the data. Fetch it with 'git lfs pull'.")
-    if json_tables.is_json(text):
+    head = text[:_HEAD]
+    if json_tables.JSON.match(text):
         return json_tables.read_json(text, origin, options.columns)
     for kind, pattern in _DESCRIBED_TEXT.items():
         if pattern.search(head):
@@ -253,7 +230,7 @@ def _read_text(content: bytes, origin: str, options: ReadOptions) -> dict[str, R
         return {"": keyword_text.read_snana(text, origin)}
     if keyword_text.SALT.search(head):
         return {"": keyword_text.read_salt(text, origin, options.columns)}
-    if keyword_text.is_qdp(text):
+    if keyword_text.is_qdp(text[:20_000]):
         return {"": keyword_text.read_qdp(text, origin)}
     return {"": read_delimited(text, origin, options.columns)}
 
@@ -328,18 +305,14 @@ def read_side_table(data: Any, options: ReadOptions) -> tuple[RawTable, pd.DataF
 def side_table(data: Any, options: ReadOptions, name: str) -> RawTable:
     """The one table of a file that comes beside the input. One in memory is called `name`."""
     if not isinstance(data, str | os.PathLike):
-        return replace(arrays.from_object(data), origin=name)
+        return arrays.from_object(data, name)
     path = given_path(data)
     # The options for columns, sheets and bands are the input's.
-    tables = _open_file(
-        path,
-        ReadOptions(
-            encoding=options.encoding, extra_columns=options.extra_columns, used=options.used
-        ),
-    )
+    own = ReadOptions(encoding=options.encoding, extra_columns=options.extra_columns)
+    tables = _open_file(path, replace(own, used=options.used))
     if isinstance(tables, LightCurves):  # A catalogue, for its classes and associations.
         known = tables.sources.filter(["source", "class", "association", *options.extra_columns])
-        return replace(arrays.from_object(known), origin=str(path))
+        return arrays.from_object(known, str(path))
     named = [name for name, table in tables.items() if "source" in recognise(table.headers, {})]
     if not tables or len(named) > 1:
         held = f"several ({some(named)})" if tables else "none"

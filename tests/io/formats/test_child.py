@@ -7,6 +7,7 @@ import signal
 import sys
 import threading
 import time
+from functools import partial
 from pathlib import Path
 
 import h5py
@@ -21,13 +22,13 @@ HANGS = Path(__file__).with_name("hangs.h5.gz")  # Its heap of texts is damaged.
 
 
 def in_child(function, *arguments):
-    return child.in_child(function, *arguments, origin="a.h5", kind="HDF5", size=0)
+    return child.in_child(partial(function, *arguments), "a.h5", 0)
 
 
 def test_one_child_serves_until_it_crashes():
     first = in_child(os.getpid)
     assert first == in_child(os.getpid) != os.getpid()
-    with pytest.raises(ad.InputError, match=r"a\.h5: the HDF5 file is damaged"):
+    with pytest.raises(ad.InputError, match=r"a\.h5: the file is damaged"):
         in_child(os.abort)
     assert in_child(os.getpid) not in (first, os.getpid())
 

@@ -298,7 +298,7 @@ def test_snana_text(write, heard):
     assert "rows-missing" in codes(heard)
     with pytest.raises(ad.InputError, match="NOBS promises 9"):
         states(write(snana("a", 9)))
-    with pytest.raises(ad.InputError, match="line 4: 3 values for the 4 names"):
+    with pytest.raises(ad.InputError, match="line 4: 3 fields where 4"):
         states(write(snana("a").replace(" r ", " ", 1)))
 
 

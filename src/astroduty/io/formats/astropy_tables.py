@@ -1,7 +1,7 @@
 """FITS, VOTable, ECSV, CDS and IPAC tables, through astropy.
 
-astropy's YAML headers can name Python classes and raw memory to build objects from. So astropy
-never sees one: it is read here as plain text, lists and mappings.
+``Table.read`` would build objects from a YAML header, up to astropy 7.2.3 even from raw memory, and
+it refuses lightkurve's times. So a header is read here, as plain text, lists and mappings.
 """
 
 import base64
@@ -37,7 +37,10 @@ _CDS_COLUMN = re.compile(
 def open_fits(content: bytes) -> Any:
     from astropy.io import fits
 
-    return fits.open(io.BytesIO(content), lazy_load_hdus=False)
+    hdus = fits.open(io.BytesIO(content), lazy_load_hdus=False)
+    if (last := hdus[-1].fileinfo())["datLoc"] + last["datSpan"] > len(content):
+        raise EOFError("its last extension is not whole")
+    return hdus
 
 
 def read_fits_tables(hdus: Any, origin: str) -> dict[str, RawTable]:

@@ -1,7 +1,8 @@
 """Running a reader in a child process, where a damaged file cannot hang or crash the user's.
 
 The libraries for HDF5 and Parquet are compiled code that trusts the file. One child serves all
-the reads of a session. It is started as a plain program, so scripts need no ``__main__`` guard.
+the reads of a session. It is a plain program and no process pool: a pool would need a ``__main__``
+guard in the user's script, or fail inside the workers of the user's own.
 """
 
 import atexit
@@ -58,8 +59,8 @@ def _stop(child: subprocess.Popen[bytes]) -> None:
         child.kill()
 
 
-def in_child(read: Callable[..., Any], *arguments: Any, origin: str, kind: str, size: int) -> Any:
-    """``read(*arguments)``, within limits that grow with the file's `size` in bytes."""
+def in_child(job: Callable[[], Any], origin: str, size: int) -> Any:
+    """``job()``, within limits that grow with the file's `size` in bytes."""
     unpacked = min(content.SIZE_LIMIT, max(_LEAST_UNPACKED, _MOST_PACKING * size))
     limits = SECONDS + 2e-6 * size, _MEMORY + 4 * size, unpacked
     with _turns.setdefault(os.getpid(), threading.Lock()):
@@ -67,18 +68,17 @@ def in_child(read: Callable[..., Any], *arguments: Any, origin: str, kind: str, 
             _stop(_child_of(os.getpid()))
         child: Any = _child_of(os.getpid())
         try:
-            pickle.dump((read, arguments, limits), child.stdin, protocol=5)
+            pickle.dump((job, *limits), child.stdin, protocol=5)
             child.stdin.flush()
             result, findings = pickle.load(child.stdout)
-        except (EOFError, OSError, pickle.UnpicklingError):
+        except BaseException as error:  # Ctrl-C too, which the library would not heed.
             _stop(child)
+            if not isinstance(error, EOFError | OSError | pickle.UnpicklingError):
+                raise
             raise InputError(
-                f"{origin}: the {kind} file is damaged, or unpacks to a vast size: its library "
-                "hung or crashed on it. Copy the file again, or save it anew."
+                f"{origin}: the file is damaged, or unpacks to a vast size: its library hung or "
+                "crashed on it. Copy the file again, or save it anew."
             ) from None
-        except BaseException:  # Ctrl-C too, which the library would not heed.
-            _stop(child)
-            raise
     report(*findings)
     if isinstance(result, Exception):
         raise result
@@ -98,22 +98,17 @@ def serve() -> None:
     answers.write(b"\nready\n")
     while True:
         answers.flush()
-        pickle.dump(_answer(*pickle.load(sys.stdin.buffer)), answers, protocol=5)
-
-
-def _answer(
-    read: Callable[..., Any], arguments: tuple[Any, ...], limits: tuple[float, int, int]
-) -> tuple[Any, list[Any]]:
-    seconds, memory, content.SIZE_LIMIT = limits
-    with listen(capture=True) as heard:
-        try:
-            _cap_memory(memory)
-            _end_after(seconds)
-            result = read(*arguments)
-        except Exception as error:
-            result = error.with_traceback(None)
+        job, seconds, memory, content.SIZE_LIMIT = pickle.load(sys.stdin.buffer)
+        _cap_memory(memory)
+        _end_after(seconds)
+        with listen(capture=True) as heard:
+            try:
+                result = job()
+            except Exception as error:
+                result = error.with_traceback(None)
         _end_after(0)
-    return result, list(heard.heard.values())
+        pickle.dump((result, heard.findings), answers, protocol=5)
+        del job, result
 
 
 def _cap_memory(size: int) -> None:

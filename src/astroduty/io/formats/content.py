@@ -10,8 +10,6 @@ import json
 import lzma
 import re
 import zipfile
-import zlib
-from collections import Counter
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -23,10 +21,9 @@ import numpy as np
 from astroduty.common.errors import InputError
 from astroduty.common.files import given_path
 from astroduty.common.findings import Finding, report
-from astroduty.common.libraries import raising, silenced
+from astroduty.common.libraries import silenced
 
 SIZE_LIMIT = 512 * 2**20
-_PIECE = 2**24
 _BYTES_PER_CELL = 8
 
 _COMPRESSIONS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh[1-9]1AY": bz2, rb"\xfd7zXZ": lzma}
@@ -63,7 +60,7 @@ def out_of_memory(origin: object) -> InputError:
 def reading(origin: str, kind: str) -> Iterator[None]:
     """Turn a library's many errors into ours, and hide its remarks on units and keywords."""
     try:
-        with silenced(), raising(message="File may have been truncated"):
+        with silenced():
             yield
     except InputError:
         raise
@@ -102,37 +99,36 @@ def scan_xml(content: bytes, origin: str, visit: Callable[[str, dict[str, str]],
     parser.Parse(content, True)
 
 
+def entries_of(folder: Path, hidden: tuple[str, ...] = (".", "_")) -> list[Path]:
+    """What a folder holds, but for names with a `hidden` beginning."""
+    with _opening(folder):
+        return sorted(entry for entry in folder.iterdir() if not entry.name.startswith(hidden))
+
+
 def read_bytes(path: Path) -> bytes:
     """The content, decompressed if need be."""
-    path = given_path(path)
-    try:
-        check_size(path, path.stat().st_size)
+    with _opening(path := given_path(path)):
+        check_size(path, size := path.stat().st_size)
         with path.open("rb") as stream:
-            content = _read_limited(stream, path, max(path.stat().st_size, _PIECE))
+            content = stream.read(size if path.is_file() and size else SIZE_LIMIT + 1)  # Or a pipe.
+    for signature, library in _COMPRESSIONS.items():
+        if re.match(signature, content):
+            with reading(str(path), "compressed"):
+                content = library.open(io.BytesIO(content)).read(SIZE_LIMIT + 1)
+    check_size(path, len(content))
+    return content
+
+
+@contextmanager
+def _opening(path: Path) -> Iterator[None]:
+    try:
+        yield
     except FileNotFoundError:
         is_address = re.match(r"[a-z]\w+:[/\\]", str(path), re.IGNORECASE)
         advice = " astroduty opens no web address: download the file first." * bool(is_address)
         raise InputError(f"{path}: no such file or folder.{advice}") from None
     except OSError as error:
         raise InputError(f"{path}: cannot be read: {error.strerror}.") from None
-    for signature, library in _COMPRESSIONS.items():
-        if re.match(signature, content):
-            try:
-                content = _read_limited(library.open(io.BytesIO(content)), path)
-            except (OSError, EOFError, zlib.error, lzma.LZMAError) as error:
-                raise InputError(f"{path}: the compressed file is damaged ({error}).") from None
-    if not content or content.isspace():
-        raise InputError(f"{path}: the file is empty.")
-    return content
-
-
-def _read_limited(stream: Any, path: Path, step: int = _PIECE) -> bytes:
-    pieces, size = [], 0
-    while piece := stream.read(step):
-        pieces.append(piece)
-        size += len(piece)
-        check_size(path, size)
-    return b"".join(pieces)
 
 
 def decode(content: bytes, origin: object, encoding: str | None = None) -> str:
@@ -142,12 +138,10 @@ def decode(content: bytes, origin: object, encoding: str | None = None) -> str:
     try:
         text = content.decode(chosen)
     except LookupError:
-        raise InputError(
-            f"Unknown encoding '{encoding}'. Try cp1252, cp1251 or mac_roman."
-        ) from None
+        raise InputError(f"Unknown encoding '{encoding}'. Try cp1252 or mac_roman.") from None
     except UnicodeError as error:
-        letters = Counter(re.findall("[^\x00-\x7f]", content.decode(errors="replace")))
-        is_mostly_utf8 = letters.total() > 2 * letters["\ufffd"] and b"\x00" not in content
+        letters = re.findall("[^\x00-\x7f]", content.decode(errors="replace"))
+        is_mostly_utf8 = len(letters) > 2 * letters.count("\ufffd") and b"\x00" not in content
         if encoding or chosen != "utf-8" or is_mostly_utf8:
             line = content.count(b"\n", 0, getattr(error, "start", 0)) + 1
             raise InputError(
@@ -162,14 +156,11 @@ def decode(content: bytes, origin: object, encoding: str | None = None) -> str:
         line = text.count("\n", 0, text.index("\x00")) + 1
         raise InputError(
             f"{origin}, line {line}: a NUL byte. This is damaged text, or binary data in no "
-            "format that astroduty reads."
+            "format that astroduty reads. Pass the table as CSV, FITS or Parquet."
         )
     # A file joined from several can hold more byte-order marks; DOS ends a file with Ctrl-Z.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    text = text.replace("\ufeff", "").rstrip("\x1a")
-    if not text or text.isspace():
-        raise InputError(f"{origin}: the file is empty.")
-    return text
+    return text.replace("\ufeff", "").rstrip("\x1a")
 
 
 def plain_stem(path: Path) -> str:

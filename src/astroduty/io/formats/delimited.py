@@ -1,33 +1,30 @@
 """Tables in text: finding the header and the delimiter, then splitting the rows.
 
 The csv module does the splitting. Unlike pandas it reports each row's line, and it does not pad
-a row that is cut short. pyarrow takes over for the rows of a large file with nothing odd in it.
+a row that is cut short.
 """
 
 import csv
 import re
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
-from dataclasses import replace
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from itertools import islice, pairwise
 
 import numpy as np
 
-from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
-from astroduty.common.findings import Finding, listen, report
+from astroduty.common.findings import Finding, report
 from astroduty.common.text import plural
 from astroduty.io.formats.journals import PLUS_MINUS, part_cells, without_latex
 from astroduty.io.raw_table import MISSING, RawTable, without_brackets
-from astroduty.io.tables.columns import header_quality, holds_counts, recognise
+from astroduty.io.tables.columns import header_quality
 
 SPACES, WIDE_SPACES = " ", "  "
 _DELIMITERS = ("\t", ";", ",", "|", SPACES, WIDE_SPACES)
 _COMMENT = re.compile(r"\s*(!|#(?!N/A|[A-Z/0]+[!?]))")  # Not a spreadsheet's #N/A or #DIV/0!.
-_MOST_TITLE_LINES = 50
-_MOST_COMMENT_LINES = 500
+# A # after a number starts a remark, unless it numbers something, as in 'M31 #2'.
+_REMARK = re.compile(r"(?<=[\d.])\s+#(?!\d|N/A|[A-Z/0]+[!?]).*|(?<=\S)\s+# .*")
+_MOST_TITLE_LINES, _MOST_COMMENT_LINES, _ROWS_COMPARED = 50, 500, 20
 _LONGEST_HEADER = 100_000
-_MOST_ALIGNED_CHARACTERS = 50_000_000
-_TWO_NUMBERS = re.compile(r"[\d.eE+-]+( +[\d.eE+-]+)+")
 _NUMBER = re.compile(r"[<>+−-]?\s?(\d+[.,]?\d*|[.,]\d+)([eEdD][+−-]?\d+)?\s?%?|nan", re.IGNORECASE)
 _VALUE = re.compile(
     rf"(?:{_NUMBER.pattern})(\s*({PLUS_MINUS}|[(^_/+-])[\d\s.,eE()^_/+-]+)?"
@@ -43,7 +40,6 @@ _LEGEND = re.compile(
 )
 _SEXTRACTOR = re.compile(r"^(\d+) +([A-Za-z]\w*)(?: .*)?$")  # A number, a name and its meaning.
 _VIZIER_COLUMN = re.compile(r"^#Column\t(.+?)\t\(.*?\)\t([^\t\n]*)", re.MULTILINE)
-_SIGNS = ("<", ">", "≤", "≥")
 _GRAMMAR = {"the", "of", "and", "for", "is", "are", "was", "were", "with", "versus", "vs", "its"}
 _PROSE = {*_GRAMMAR, "from", "by", "data", "values", "curve"}
 _UNIT = re.compile(
@@ -51,49 +47,35 @@ _UNIT = re.compile(
     r"|[hd]:m:s|ms|[\d.+-]*[a-z]+/[a-z].*|.{0,40}\b(cm|s)\^?-[12]",
     re.IGNORECASE,
 )
-
-HEAD_BYTES = 2**17  # More than any format's signature needs.
-_MEASURES = ("time", "time_start", "time_stop", "flux", "error", "error_high", "ts", "exposure")
-_COUNTS = ("n_obs", "n_on", "n_eff", "dc")
+_SIGNS = ("<", ">", "≤", "≥")
+_SIGN_JOINT = r"(?<=[<>≤≥])\t(?=[\d.])"
+# Where spaces may have parted one cell, in the order in which they are joined again.
+_JOINTS = (
+    _SIGN_JOINT,  # < 5
+    r"(?<=\d{4}-\d\d-\d\d)\t(?=\d\d?:\d\d)|(?<=,)\t(?=\S+\))",  # 2020-01-01 12:00, or (-1, 2)
+    r"(?<=\d)\t(?=\([-+\d.][^\t]*\))",  # 5.2 (0.1)
+)
+_MOST_ALIGNED_CHARACTERS = 50_000_000
 
 NumberedRow = tuple[int, list[str]]
 
 
 def read_delimited(
-    text: str, origin: str, named: Mapping[str, str], legend: Sequence[str] = ()
+    text: str, origin: str, named: Mapping[str, str], delimiters: Sequence[str] = _DELIMITERS
 ) -> RawTable:
-    """`legend` holds the names of the columns, if the format lists them in its own way."""
+    """`named` holds the user's choices of columns, which help to find the header."""
     lines = without_latex(text).split("\n")
-    data = list(
-        islice((n for n, line in enumerate(lines) if _is_data(line)), _MOST_TITLE_LINES + 20)
-    )
+    places = (at for at, line in enumerate(lines) if _is_data(line))
+    data = list(islice(places, _MOST_TITLE_LINES + _ROWS_COMPARED))
     if not data:
         raise InputError(f"{origin}: the table is empty: it has no rows of data.")
-    numbers = _find_numbers(lines, data)
-    at, delimiter, headers = _find_header(lines, data, numbers[0] if numbers else data[0], named)
+    values = _find_values(lines, data, delimiters)
+    first_values = (values or data)[0]
+    is_likely, at, delimiter, headers = _find_header(lines, data, delimiters, first_values, named)
     start = at + 1
-    below = next((_split(lines[n], delimiter) for n in data if n > at), [])
-    enough, known = header_quality(headers, named)
-    is_values = holds_values(_split(lines[at], delimiter), below) and not _is_comment(lines[at])
-    is_sentence = _is_prose(lines[at], headers, named) and delimiter == SPACES
-    is_doubtful = (
-        legend
-        or is_sentence
-        or not known
-        or is_values
-        or not (enough or _same_width(headers, below))
-    )
-    if is_doubtful and numbers:
-        is_header = (
-            at < numbers[0]
-            and not (_is_comment(lines[at]) or is_sentence)
-            and sum(map(bool, headers)) >= max(numbers[2] - 1, 2)
-        )
-        if not is_header:  # With no header, the columns are numbered.
-            start, delimiter, width = numbers
-            at, headers = start, [str(number) for number in range(1, width + 1)]
-            if len(legend := legend or _read_legend(lines[:start])) == width:
-                headers = list(legend)
+    if values and not is_likely:
+        start, delimiter, width = values
+        at, headers = start, _names_in_legend(lines[:start], width)
     if titles := sum(n < at for n in data):
         report(Finding("title-lines", origin=origin, n=titles, line=at + 1))
     rows: Iterable[NumberedRow] = _rows(lines, start, delimiter, len(headers), origin)
@@ -101,44 +83,34 @@ def read_delimited(
         rows = list(rows)
         aligned = _realigned(rows, lines, at, len(headers)) if at < start else None
         rows = aligned or _mended(rows, len(headers))
-    table = assemble(headers, rows, origin, "line")
+    table = assemble(headers, rows, origin)
     table.delimiter = delimiter
     table.descriptions = dict(_VIZIER_COLUMN.findall(text[:_LONGEST_HEADER]))
-    table.comments = "\n".join(line for line in lines[:_MOST_TITLE_LINES] if _is_comment(line))
+    table.comments = "\n".join(filter(_COMMENT.match, lines[:_MOST_TITLE_LINES]))
     return table
 
 
-def _read_legend(lines: list[str]) -> list[str]:
-    """The names in comments such as '1: MJD' or '(1) MJD (2) rate', if they are numbered from 1."""
-    names: list[str] = []
-    for line in filter(_is_comment, lines[-_MOST_COMMENT_LINES:]):
-        text = _SEXTRACTOR.sub(r"\1: \2", _LEAD_IN.sub("", line.lstrip(" #!")))
-        marks = list(_LEGEND.finditer(text)) if _LEGEND.match(text) else []
-        for mark, after in zip(marks, [*marks[1:], None], strict=False):
-            number = int(next(filter(None, mark.groups())))
-            names = [] if number == 1 else names
-            if number == len(names) + 1:
-                names.append(text[mark.end() : after.start() if after else None].strip(" ,;"))
-    return names
+def _is_data(line: str) -> bool:
+    """Neither blank, nor a comment, a ruler or Markdown's fence."""
+    is_ruler = not line.strip("-=+|: \t") and ("---" in line or "===" in line)
+    return bool(line.strip(",; \t")) and not (_COMMENT.match(line) or is_ruler or line[:3] == "```")
 
 
-def _is_prose(line: str, cells: list[str], named: Mapping[str, str]) -> bool:
-    """Of a sentence that happens to have as many words as the table has columns."""
-    words = {cell.casefold() for cell in cells}
-    if not words.isdisjoint(name.casefold() for name in named.values() if not name.isdecimal()):
-        return False
-    if _is_comment(line) and _SEXTRACTOR.match(line.lstrip(" #!")):
-        return True
-    enough, known = header_quality(cells, named)
-    if not _is_comment(line) or known > 1:
-        return len(cells) > 2 and known < len(cells) - 1 and not words.isdisjoint(_GRAMMAR)
-    # One known word among plain ones, such as 'flux', would pick a column by chance.
-    is_chance = enough and len(cells) > 2 and all(re.fullmatch(r"[a-z-]+[.,:]?", w) for w in words)
-    is_legend = _LEGEND.match(_LEAD_IN.sub("", line.lstrip(" #!")))
-    return is_chance or bool(is_legend) or not words.isdisjoint(_PROSE)
+def _split(line: str, delimiter: str) -> list[str]:
+    if delimiter not in (SPACES, WIDE_SPACES):
+        # In its first 100,000 characters, no cell can pass the csv module's limit.
+        return next(
+            csv.reader([line[:_LONGEST_HEADER]], delimiter=delimiter, skipinitialspace=True)
+        )
+    line = _REMARK.sub("", line) if "#" in line and '"' not in line else line
+    if delimiter == WIDE_SPACES:
+        return re.split(r"\s{2,}|\t", line.strip())
+    if '"' in line:
+        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
+    return line.split()
 
 
-def holds_values(cells: Sequence[str], below: Sequence[str]) -> bool:
+def _holds_values(cells: Sequence[str], below: Sequence[str]) -> bool:
     """Whether a row is no header: it is nearly all numbers, or has them where the next row has."""
     is_value = [_VALUE.fullmatch(cell.strip()) is not None for cell in cells]
     filled = sum(bool(cell.strip()) for cell in cells)
@@ -155,260 +127,138 @@ def holds_values(cells: Sequence[str], below: Sequence[str]) -> bool:
     return any(above) and (is_alike or (above[0] and sum(above) > 1))
 
 
-def assemble(
-    headers: list[str], rows: Iterable[NumberedRow], origin: str, row_word: str
-) -> RawTable:
-    """Check each row's length, and turn the rows into columns."""
-    headers = [header.strip() for header in headers]
-    width = max((i + 1 for i, header in enumerate(headers) if header), default=0)
-    cells: list[str] = []
-    numbers: list[int] = []
-    units: dict[int, str] = {}
-    for number, row in rows:
-        if not (row and row[0].strip()) and not "".join(row).strip():
-            continue
-        if len(row) < width or (len(row) > len(headers) and "".join(row[len(headers) :]).strip()):
-            raise InputError(
-                f"{origin}, {row_word} {number}: {plural(len(row), 'field')} where "
-                f"{width} are expected. "
-                "The row may be cut short; a value that holds the delimiter needs double quotes, "
-                "and a remark needs a # before it."
-            )
-        if len(row) != len(headers):
-            row = (row + [""] * len(headers))[: len(headers)]
-        if row[0].strip() == headers[0] and [cell.strip() for cell in row] == headers:
-            report(Finding("repeated-header", origin=origin, row=f"{row_word} {number}"))
-        elif not numbers and not units and all(_UNIT.fullmatch(cell.strip()) for cell in row):
-            report(Finding("units-row", origin=origin, row=f"{row_word} {number}"))
-            units = _units(row)
-        else:
-            cells.extend(row)
-            numbers.append(number)
-    grid = np.array(cells, dtype=object).reshape(len(numbers), len(headers))
-    used = [i for i, header in enumerate(headers) if header or any(c.strip() for c in grid[:, i])]
-    table = RawTable(
-        origin,
-        [headers[i] or f"column_{i + 1}" for i in used],
-        [grid[:, i] for i in used],
-        np.array(numbers),
-        row_word,
-        {position: units[i] for position, i in enumerate(used) if units.get(i)},
-        guarded=True,
-    )
-    part_cells(table)
-    return table
+def _find_values(
+    lines: list[str], data: list[int], delimiters: Sequence[str]
+) -> tuple[int, str, int] | None:
+    """The position, delimiter and width of the first row of values."""
+    for at, below in zip(data[:_MOST_TITLE_LINES], [*(lines[n] for n in data[1:]), ""]):  # noqa: B905
+        for delimiter in delimiters:
+            if _holds_values(cells := _split(lines[at], delimiter), _split(below, delimiter)):
+                rows = (_split(lines[n].rstrip(",; \t"), delimiter) for n in data if n >= at)
+                widest = max(map(len, rows))
+                may_lack_error = delimiter == SPACES and re.search("[<>]", lines[at])
+                return at, delimiter, widest if may_lack_error else min(len(cells), widest)
+    return None
 
 
-def _units(row: list[str]) -> dict[int, str]:
-    """Square brackets stay where other units have none: in VizieR they mark a logarithm."""
-    has_bare = any(cell.strip(" -")[:1] not in "([" for cell in row)
-    return {
-        i: cell.strip() if has_bare and cell.strip()[:1] == "[" else cell.strip(" ()[]-")
-        for i, cell in enumerate(row)
-    }
+def _find_header(
+    lines: list[str],
+    data: list[int],
+    delimiters: Sequence[str],
+    first_values: int,
+    named: Mapping[str, str],
+) -> tuple[bool, int, str, list[str]]:
+    """Of the line most like a header: whether it is likely one, its position, delimiter and names.
 
-
-def _realigned(rows: list[NumberedRow], lines: list[str], at: int, width: int) -> list[NumberedRow]:
-    """Rows split at spaces, split anew where the table's alignment shows blank or spaced cells."""
-    header = re.sub(r"^\s*[#!]+", lambda mark: " " * len(mark[0]), lines[at])
-    bare = [_without_remark(lines[number - 1]) for number, _ in rows]
-    aligned = _split_aligned(header, bare) if rows else None
-    if aligned and len(aligned[0]) == width:
-        return [(number, cells) for (number, _), cells in zip(rows, aligned, strict=True)]
-    return []
-
-
-def _split_aligned(header: str, lines: list[str]) -> list[list[str]] | None:
-    """Cut at the gaps that run down the whole table; None if they do not match the header's."""
-    names = [found.span() for found in re.finditer(r"\S+( \S+)*", header)]
-    everything = [header, *lines]
-    width = max(map(len, everything))
-    if (
-        len(names) < 2
-        or width * len(lines) > _MOST_ALIGNED_CHARACTERS
-        or any("\t" in x or '"' in x for x in everything)
-    ):
-        return None
-    codes = np.array(everything, dtype=f"U{width}").view(np.uint32).reshape(-1, width)
-    is_gap = ((codes == ord(" ")) | (codes == 0)).all(axis=0)
-    cuts = [0]
-    for (_, end), (start, _) in pairwise(names):
-        gaps = np.flatnonzero(is_gap[end:start]) + end
-        if not len(gaps):
-            return None
-        runs = np.split(gaps, np.flatnonzero(np.diff(gaps) > 1) + 1)
-        cuts.append(int(max(reversed(runs), key=len)[0]))
-    rows = [
-        [line[a:b].strip() for a, b in zip(cuts, [*cuts[1:], width], strict=True)] for line in lines
-    ]
-    # Two numbers in one cell mean that the header only seems to line up with the rows.
-    is_merged = any(" " in cell and _TWO_NUMBERS.fullmatch(cell) for row in rows for cell in row)
-    return None if is_merged or any(sum(map(bool, row)) < 2 for row in rows) else rows
-
-
-def _mended(rows: list[NumberedRow], width: int) -> list[NumberedRow]:
-    """Join what spaces have parted, as in '< 5' or '5 ± 1', and give a limit an empty error."""
-    signed = {row.index(sign) for sign in _SIGNS for _, row in rows if sign in row}
-    # A sign has no column of its own if other rows have a number there.
-    stands_apart = any(
-        _NUMBER.fullmatch(row[at]) for _, row in rows for at in signed if at < len(row)
-    )
-    mended = []
-    for number, row in rows:
-        if stands_apart or len(row) > width:
-            row = _glued(row, r"(?<=[<>≤≥])\t(?=[\d.])")
-        if len(row) > width:
-            row = _glued(row, r"(?<=\d{4}-\d\d-\d\d)\t(?=\d\d?:\d\d)|(?<=,)\t(?=\S+\))")
-        if len(row) > width:
-            row = _glued(row, r"(?<=\d)\t(?=\([-+\d.][^\t]*\))")
-        if len(row) > width:  # The header may name the error, or not.
-            bare = [cell for cell in row if not re.fullmatch(PLUS_MINUS, cell)]
-            row = bare if len(bare) == width else _glued(row, rf"\t({PLUS_MINUS})\t", "±")
-        if len(row) == width - 1:
-            limits = [at + 1 for at, cell in enumerate(row) if cell.startswith(_SIGNS) and cell[1:]]
-            row = [*row[: limits[0]], "", *row[limits[0] :]] if len(limits) == 1 else row
-        mended.append((number, row))
-    return mended
-
-
-def _glued(row: list[str], joint: str, glue: str = " ") -> list[str]:
-    return re.sub(joint, glue, "\t".join(row)).split("\t")
-
-
-def _is_comment(line: str) -> bool:
-    return _COMMENT.match(line) is not None
-
-
-def _is_ruler(line: str) -> bool:
-    is_drawn = not line.strip("-=+|: \t") and ("---" in line or "===" in line)
-    return is_drawn or line.startswith("```")
-
-
-def _is_data(line: str) -> bool:
-    return bool(line.strip(",; \t")) and not _is_comment(line) and not _is_ruler(line)
-
-
-def _without_remark(line: str) -> str:
-    """A # that follows a number starts a remark, unless it numbers something, as in 'M31 #2'."""
-    return (
-        re.sub(r"(?<=[\d.])\s+#(?!\d|N/A|[A-Z/0]+[!?]).*|(?<=\S)\s+# .*", "", line)
-        if "#" in line
-        else line
-    )
-
-
-def _split(line: str, delimiter: str, *, is_header: bool = False) -> list[str]:
-    if delimiter in (SPACES, WIDE_SPACES) and not is_header and '"' not in line:
-        line = _without_remark(line)
-    if delimiter == WIDE_SPACES:
-        return re.split(r"\s{2,}|\t", line.strip())
-    if delimiter == SPACES and '"' not in line:
-        return line.split()
-    if delimiter == SPACES:
-        return [cell.strip('"') for cell in re.findall(r'"[^"]*"|\S+', line)]
-    try:
-        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return [line]
+    Each of the first lines of `data`, and each comment above the values, is tried with each
+    delimiter. The best has the most names that we know, and as many cells as the rows below it.
+    """
+    above = range(max(0, first_values - _MOST_COMMENT_LINES), first_values)
+    candidates = []
+    for at in sorted([*(n for n in above if _COMMENT.match(lines[n])), *data[:_MOST_TITLE_LINES]]):
+        line, below = lines[at][:_LONGEST_HEADER], [lines[n] for n in data if n > at]
+        splits = []
+        for delimiter in delimiters:
+            cells = _split_header(line, delimiter)
+            rows = [_split(row, delimiter) for row in below[:_ROWS_COMPARED]]
+            fitting = [_fits(cells, row) for row in rows] or [at == data[0]]
+            if at in data or (fitting[0] and len(cells) > 1 and not _is_prose(line, cells, named)):
+                splits.append((delimiter, cells, sum(fitting) / len(fitting), [*rows, []][0]))
+        # Where one delimiter fits every row, known words split out by another are a coincidence.
+        perfect = [split for split in splits if split[2] == 1 < len(split[1])]
+        for delimiter, cells, agreement, first_row in perfect or splits:
+            enough, known = header_quality(cells, named)
+            enough &= agreement > 0.5 or known > 1
+            is_even = agreement > 0.5 and len(cells) > 1
+            is_likely = known > 0
+            if at in data:
+                # Without the names that we need, it must lie above the values and name nearly all.
+                is_full = sum(map(bool, cells)) >= max(len(first_row) - 1, 2)
+                is_likely = enough or (is_full and at < first_values)
+                is_likely &= not (delimiter == SPACES and _is_prose(line, cells, named))
+                is_likely &= at < first_values or not _holds_values(cells, first_row)
+            rank = (enough, known > 1, is_even, is_likely, known, at in data, agreement, -at)
+            candidates.append((rank, (is_likely, at, delimiter, cells)))
+        if at in data and any(all(rank[:3]) for rank, _ in candidates):
+            break
+    return max(candidates, key=lambda candidate: candidate[0])[1]
 
 
 def _split_header(line: str, delimiter: str) -> list[str]:
-    if _is_comment(line):
-        line = line.lstrip(" #!")
-        delimiter = "|" if delimiter == SPACES and " | " in line else delimiter
-    line, is_list = _LEAD_IN.subn("", line)
-    if is_list:  # Its names need not be parted as the rows are.
-        marks = (mark for mark in "|;," if mark in without_brackets(line))
+    """The names need not be parted as the rows are."""
+    is_comment = _COMMENT.match(line)
+    line, is_list = _LEAD_IN.subn("", line.lstrip(" #!") if is_comment else line)
+    bare = without_brackets(line)
+    if is_list or (is_comment and delimiter == SPACES and " | " in line):
+        marks = (mark for mark in "|;," if mark in bare)
         delimiter = next(marks, delimiter if delimiter.isspace() else SPACES)
-    if delimiter in (SPACES, "\t") and ", " in without_brackets(line) and "\t" not in line:
-        delimiter = ","  # A list of names, above rows that have no commas.
+    if delimiter in (SPACES, "\t") and ", " in bare and "\t" not in line:
+        delimiter = ","
     if delimiter == SPACES:
         line = re.sub(r"^\s*(%+|;+|//)\s", "", line)  # How MATLAB, IDL and C begin a comment.
         # A unit in brackets belongs to the name before it.
         line = re.sub(r"\s+(\([^)]*\)|\[[^\]]*\])", lambda unit: unit[1].replace(" ", ""), line)
-    cells = _split(line, delimiter, is_header=True)
-    return cells[1:] if _is_comment(line) and cells[:1] == [""] else cells
+    # In a header, a # is a word and starts no remark.
+    return [cell.replace("\0", "#") for cell in _split(line.replace("#", "\0"), delimiter)]
 
 
-def _find_header(
-    lines: list[str], data: list[int], end: int, named: Mapping[str, str]
-) -> tuple[int, str, list[str]]:
-    """The position, delimiter and names of the likeliest header.
-
-    `data` lists the first lines that are no comments. A comment above `end` may be the header.
-    """
-    comments = [n for n in range(max(0, end - _MOST_COMMENT_LINES), end) if _is_comment(lines[n])]
-    candidates = []
-    for at in sorted([*comments, *data[:_MOST_TITLE_LINES]]):
-        below = [lines[n] for n in data if n > at][:20]
-        splits = []
-        for delimiter in _DELIMITERS:
-            cells = _split_header(lines[at][:_LONGEST_HEADER], delimiter)
-            fitting = [_same_width(cells, _split(line, delimiter)) for line in below]
-            agreement = sum(fitting) / len(fitting) if fitting else float(at == data[0])
-            is_header = at in data or (
-                fitting[0] and len(cells) > 1 and not _is_prose(lines[at], cells, named)
-            )
-            if is_header:
-                splits.append((delimiter, cells, agreement))
-        # Where one delimiter fits every row, known words split out by another are a coincidence.
-        for delimiter, cells, agreement in [s for s in splits if s[2] == 1 < len(s[1])] or splits:
-            enough, known = header_quality(cells, named)
-            enough &= agreement > 0.5 or known > 1
-            rank = (
-                enough,
-                known > 1,
-                agreement > 0.5 and len(cells) > 1,
-                known,
-                at in data,
-                agreement,
-            )
-            candidates.append((rank, -at, delimiter, cells))
-        best = max(candidates, key=lambda candidate: candidate[:2], default=None)
-        if best and all(best[0][:3]) and at in data:
-            break
-    assert best is not None
-    return -best[1], best[2], best[3]
+def _fits(header: list[str], row: list[str]) -> bool:
+    """Whether each name has a cell, and no filled cell lies beyond the header."""
+    return not "".join(header[len(row) :] + row[len(header) :]).strip()
 
 
-def _find_numbers(lines: list[str], data: list[int]) -> tuple[int, str, int] | None:
-    """The position, delimiter and width of the first row of values."""
-    for at, after in zip(data[:_MOST_TITLE_LINES], [*data[1:], None], strict=False):
-        for delimiter in _DELIMITERS:
-            cells = _split(lines[at], delimiter)
-            below = [] if after is None else _split(lines[after], delimiter)
-            if holds_values(cells, below):
-                rows = [_split(lines[n].rstrip(",; \t"), delimiter) for n in data if n >= at]
-                if delimiter == SPACES and re.search("[<>]", lines[at]):  # It may lack its error.
-                    cells = max(rows, key=len)
-                return at, delimiter, min(len(cells), max(map(len, rows)))
-    return None
+def _is_prose(line: str, cells: list[str], named: Mapping[str, str]) -> bool:
+    """Of a sentence that happens to have as many words as the table has columns."""
+    words = {cell.casefold() for cell in cells}
+    if not words.isdisjoint(name.casefold() for name in named.values() if not name.isdecimal()):
+        return False
+    if _legend_in(line):
+        return True
+    enough, known = header_quality(cells, named)
+    if not _COMMENT.match(line) or known > 1:
+        return len(cells) > 2 and known < len(cells) - 1 and not words.isdisjoint(_GRAMMAR)
+    # One known word among plain ones, such as 'flux', would pick a column by chance.
+    is_chance = enough and len(cells) > 2 and all(re.fullmatch(r"[a-z-]+[.,:]?", w) for w in words)
+    return is_chance or not words.isdisjoint(_PROSE)
 
 
-def _same_width(header: list[str], row: list[str]) -> bool:
-    filled = max((i + 1 for i, cell in enumerate(header) if cell.strip()), default=0)
-    return len(row) >= filled and not "".join(row[len(header) :]).strip()
+def _legend_in(line: str) -> list[tuple[int, str]]:
+    """The numbers and names in a comment such as '# 1: MJD' or '# (1) MJD (2) rate'."""
+    text = _SEXTRACTOR.sub(r"\1: \2", _LEAD_IN.sub("", line.lstrip(" #!")))
+    if not (_COMMENT.match(line) and _LEGEND.match(text)):
+        return []
+    numbers = (int("".join(forms)) for forms in _LEGEND.findall(text))
+    names = _LEGEND.split(text)[1 + _LEGEND.groups :: 1 + _LEGEND.groups]
+    return [(number, name.strip(" ,;")) for number, name in zip(numbers, names, strict=True)]
+
+
+def _names_in_legend(lines: list[str], width: int) -> list[str]:
+    """The last list that counts from 1, if it names every column; or else the columns' numbers."""
+    names: list[str] = []
+    for number, name in (
+        pair for line in lines[-_MOST_COMMENT_LINES:] for pair in _legend_in(line)
+    ):
+        if number in (1, len(names) + 1):
+            names[number - 1 :] = [name]
+    return names if len(names) == width else [str(number) for number in range(1, width + 1)]
 
 
 def _rows(
     lines: list[str], start: int, delimiter: str, width: int, origin: str
 ) -> Iterator[NumberedRow]:
+    """Each row with the number of its first line. A cell in quotes may run over several."""
     hidden: dict[int, bool] = {}  # Commented rows, and whether a name may begin with the mark.
-    number = first_line = start
-    between_rows = True
+    taken: list[int] = []  # The lines of the row in hand.
 
     def data_lines() -> Iterator[str]:
-        nonlocal number, first_line, between_rows
-        for line in islice(lines, start, None):
-            number += 1
-            if between_rows and not line[:1].isalnum() and not _is_data(line):
+        for number, line in enumerate(islice(lines, start, None), start + 1):
+            if taken or line[:1].isalnum() or _is_data(line):
+                taken.append(number)
+                yield line + "\n"
+            elif _COMMENT.match(line):
                 cells = _split(line.lstrip(" #!"), delimiter)
-                if _is_comment(line) and len(cells) == width and any(map(_NUMBER.fullmatch, cells)):
+                if len(cells) == width and any(map(_NUMBER.fullmatch, cells)):
                     hidden[number] = not re.fullmatch(r"\d*\.\d+|\d{5,}", cells[0].strip())
-                continue
-            if between_rows:
-                first_line, between_rows = number, False
-            yield line + "\n"
 
     rows: Iterable[list[str]]
     if delimiter in (SPACES, WIDE_SPACES):
@@ -417,109 +267,104 @@ def _rows(
         rows = csv.reader(data_lines(), delimiter=delimiter, skipinitialspace=True)
     try:
         for row in rows:
-            if number > first_line and any(
-                cell.count(delimiter) >= width - 1 for cell in row if "\n" in cell
-            ):
+            if len(taken) > 1 and any(c.count(delimiter) >= width - 1 for c in row if "\n" in c):
                 raise csv.Error("it swallows the rows below")
-            yield first_line, row
-            between_rows = True
+            yield taken[0], row
+            taken.clear()
     except csv.Error as error:
-        raise InputError(f"{origin}, line {first_line}: a quote is not closed ({error}).") from None
+        raise InputError(f"{origin}, line {taken[0]}: a quote is not closed ({error}).") from None
     if hidden:
         code = "commented-rows" if any(hidden.values()) else "commented-points"
         report(Finding(code, origin=origin, n=len(hidden), lines=list(hidden)))
 
 
-def read_quickly(
-    content: bytes, read_carefully: Callable[[bytes], dict[str, RawTable]], named: Mapping[str, str]
-) -> RawTable | None:
-    """The table that `read_carefully` would give, but with measurements as numbers.
+def _realigned(rows: list[NumberedRow], lines: list[str], at: int, width: int) -> list[NumberedRow]:
+    """Rows cut anew at the gaps that run down the whole table, if those match the header's.
 
-    That reader takes the first rows, and pyarrow the whole. None if the two could differ.
+    Only the alignment can show that a cell is blank, or holds a name such as 'Mrk 421'.
     """
-    if len(content) < 2 * HEAD_BYTES:
-        return None
-    try:
-        with listen(capture=True) as heard:
-            head = read_carefully(content[: content.rfind(b"\n", 0, HEAD_BYTES) + 1]).get("")
-    except InputError:
-        return None
-    if head is None or head.row_numbers is None or heard.findings or head.meta:
-        return None
-    if (
-        head.origins
-        or head.delimiter not in (",", "\t")
-        or len(head) <= 70
-        or len(head.headers) < 2
-    ):
-        return None
-    first = int(head.row_numbers[0])
-    start = sum(map(len, content[:HEAD_BYTES].splitlines(keepends=True)[: first - 1]))
-    columns = _arrow_columns(content, start, head, _numeric_columns(head, named))
-    if columns is None:
-        return None
-    numbers = np.arange(first, first + len(columns[0]), dtype=np.int32)
-    return replace(head, columns=columns, row_numbers=numbers)
+    header = re.sub(r"^\s*[#!]+", lambda mark: " " * len(mark[0]), lines[at])
+    names = [found.span() for found in re.finditer(r"\S+( \S+)*", header)]
+    if len(names) != width or width < 2:
+        return []
+    texts = [
+        header,
+        *(_REMARK.sub("", x) if "#" in x else x for x in (lines[n - 1] for n, _ in rows)),
+    ]
+    longest = max(map(len, texts))
+    if longest * len(texts) > _MOST_ALIGNED_CHARACTERS or any('"' in x or "\t" in x for x in texts):
+        return []
+    highest = np.array(texts).view(np.uint32).reshape(len(texts), -1).max(axis=0)
+    outline = "".join(map(chr, highest))  # It has a space where no line has anything else.
+    gaps = [re.findall(" +", outline[end:start]) for (_, end), (start, _) in pairwise(names)]
+    if not all(gaps):
+        return []
+    cuts = [
+        outline.rindex(max(gap), 0, start) for gap, (start, _) in zip(gaps, names[1:], strict=True)
+    ]
+    cells = [[text[a:b].strip() for a, b in pairwise([0, *cuts, longest])] for text in texts[1:]]
+    # Two numbers in one cell mean that the header only seems to line up with the rows.
+    spaced = (cell for row in cells for cell in row if " " in cell)
+    is_merged = any(re.fullmatch(r"[\d.eE +-]+", cell) for cell in spaced)
+    if is_merged or any(sum(map(bool, row)) < 2 for row in cells):
+        return []
+    return [(number, row) for (number, _), row in zip(rows, cells, strict=True)]
 
 
-def _arrow_columns(
-    content: bytes, start: int, head: RawTable, numeric: set[int]
-) -> list[Array] | None:
-    """Read in batches, so that the table is never in memory twice."""
-    import pyarrow as pa
-    from pyarrow import csv as arrow
-
-    places, text = range(len(head.headers)), pa.dictionary(pa.int32(), pa.string())
-    types = {str(at): pa.float64() if at in numeric else text for at in places}
-    n_rows, done = content.count(b"\n", start) + (not content.endswith(b"\n")), 0
-    columns = [np.empty(n_rows, float if at in numeric else object) for at in places]
-    try:
-        for batch in arrow.open_csv(
-            pa.BufferReader(pa.py_buffer(content)[start:]),
-            arrow.ReadOptions(column_names=list(types), use_threads=False, block_size=2**18),
-            arrow.ParseOptions(delimiter=head.delimiter, ignore_empty_lines=False),
-            arrow.ConvertOptions(column_types=types, null_values=[""]),
-            pa.system_memory_pool(),
-        ):
-            for at, found in enumerate(batch.columns):
-                cells = getattr(found, "dictionary", found).to_numpy(zero_copy_only=False)
-                if not _is_plain(cells, head, is_first=at == 0):
-                    return None
-                cells = cells if at in numeric else cells[found.indices.to_numpy()]
-                columns[at][done : done + len(batch)] = cells
-            done += len(batch)
-    except ValueError:  # A row or a cell is not as in the first rows.
-        return None
-    return columns if done == n_rows else None
+def _mended(rows: list[NumberedRow], width: int) -> Iterator[NumberedRow]:
+    """Join what spaces have parted, as in '< 5' or '5 ± 1', and give a limit an empty error."""
+    signed = {row.index(sign) for sign in _SIGNS for _, row in rows if sign in row}
+    # A sign has no column of its own if other rows have a number there.
+    is_stray = any(_NUMBER.fullmatch(row[at]) for at in signed for _, row in rows if at < len(row))
+    for number, row in rows:
+        row = _glued(row, _SIGN_JOINT) if is_stray else row
+        for joint in _JOINTS if len(row) > width else ():
+            row = _glued(row, joint) if len(row) > width else row
+        if len(row) > width:  # The header may name the error, or not.
+            bare = [cell for cell in row if not re.fullmatch(PLUS_MINUS, cell)]
+            row = bare if len(bare) == width else _glued(row, rf"\t({PLUS_MINUS})\t", "±")
+        if len(row) == width - 1:
+            limits = [at + 1 for at, cell in enumerate(row) if cell.startswith(_SIGNS) and cell[1:]]
+            row = [*row[: limits[0]], "", *row[limits[0] :]] if len(limits) == 1 else row
+        yield number, row
 
 
-def _numeric_columns(head: RawTable, named: Mapping[str, str]) -> set[int]:
-    """Measurements, and decimals that vary too much to be flags or to describe a source."""
-    roles = recognise(head.headers, named)
-    is_counts = holds_counts(roles)
-    measures = {roles[role] for role in (_COUNTS if is_counts else _MEASURES) if role in roles}
-    labels = [at for role, at in roles.items() if role in ("source", "band")]
-    n_curves = len(set(zip(*(head.columns[at] for at in labels), strict=True))) or 1
-    numeric = set()
-    for column, cells in enumerate(head.columns):
-        try:
-            values = np.where(cells == "", "nan", cells).astype(float)
-        except ValueError:
+def _glued(row: list[str], joint: str, glue: str = " ") -> list[str]:
+    return re.sub(joint, glue, "\t".join(row)).split("\t")
+
+
+def assemble(headers: list[str], rows: Iterable[NumberedRow], origin: str) -> RawTable:
+    """Check each row's length, and turn the rows into columns."""
+    headers = [header.strip() for header in headers]
+    cells: list[str] = []
+    numbers: list[int] = []
+    units: list[str] = []
+    for number, row in rows:
+        if not (row and row[0].strip()) and not "".join(row).strip():
             continue
-        varies = len(np.unique(values[np.isfinite(values)] % 1)) > 10 + n_curves
-        if column in measures or (varies and not is_counts and column not in labels):
-            numeric.add(column)
-    return numeric
-
-
-def _is_plain(cells: Array, head: RawTable, *, is_first: bool) -> bool:
-    """Whether no cell needs care, and no row can be blank, a comment, a ruler or the header."""
-    if cells.dtype != object:
-        return not (is_first and np.isnan(cells).any())
-    joined = "\n".join(["", *cells.tolist(), ""])
-    return not (
-        any(mark in joined for mark in '"\r\x00\x1a\ufeff')
-        or (head.delimiter != "," and "," in joined)  # It may be a decimal mark.
-        or (is_first and re.search(r"\n(?![ +\-\[(']*[^\W_]|\Z)", joined))
-        or (is_first and re.search(rf"\n *{re.escape(head.headers[0])}\s*\n", joined))
-    )
+        if len(row) != len(headers):
+            if not _fits(headers, row):
+                raise InputError(
+                    f"{origin}, line {number}: {plural(len(row), 'field')} where {len(headers)} "
+                    "are expected. The row may be cut short; a value that holds the delimiter "
+                    "needs double quotes, and a remark needs a # before it."
+                )
+            row = (row + [""] * len(headers))[: len(headers)]
+        if row[0].strip() == headers[0] and [cell.strip() for cell in row] == headers:
+            report(Finding("repeated-header", origin=origin, row=f"line {number}"))
+        elif not numbers and not units and all(_UNIT.fullmatch(cell.strip()) for cell in row):
+            report(Finding("units-row", origin=origin, row=f"line {number}"))
+            units = [cell.strip() for cell in row]
+        else:
+            cells.extend(row)
+            numbers.append(number)
+    # Square brackets stay where other units have none: in VizieR they mark a logarithm.
+    marks = " ()-" if any(unit.strip("-")[:1] not in "([" for unit in units) else " ()[]-"
+    grid = np.array(cells, object).reshape(len(numbers), len(headers))
+    used = [at for at, header in enumerate(headers) if header or any(map(str.strip, grid[:, at]))]
+    names = [headers[at] or f"column_{at + 1}" for at in used]
+    table = RawTable(origin, names, [grid[:, at] for at in used], np.array(numbers), "line")
+    table.units = dict(enumerate(units[at].strip(marks) for at in used if units))
+    table.guarded = True
+    part_cells(table)
+    return table

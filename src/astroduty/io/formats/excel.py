@@ -6,95 +6,73 @@ import re
 from collections.abc import Iterator, Mapping
 from contextlib import suppress
 from functools import partial
-from itertools import accumulate
+from itertools import zip_longest
 from typing import Any
 from xml.parsers.expat import ExpatError
 
 from astroduty.common.errors import InputError
-from astroduty.common.findings import Finding, report
-from astroduty.common.libraries import silenced
-from astroduty.io.formats.content import check_size, open_zip, scan_xml
-from astroduty.io.formats.delimited import NumberedRow, assemble, holds_values
+from astroduty.io.formats.content import check_size, open_zip, reading, scan_xml
+from astroduty.io.formats.delimited import read_delimited
 from astroduty.io.raw_table import RawTable
-from astroduty.io.tables.columns import header_quality
 
 XLSX_SIGNATURE = b"PK\x03\x04"
 XLS_SIGNATURE = b"\xd0\xcf\x11\xe0"
 
-_MOST_TITLE_ROWS = 50
-_LAST_ROW = 2**20  # Excel's own limit.
-_UNSAVED = "\x00formula"  # No cell can hold a NUL.
+_LEAST_ROW = 64  # A row counts as this many cells, so that the limit is Excel's own million rows.
+_UNSAVED = "\x01formula"  # No cell can hold this character.
+
+_Rows = list[list[str]]
 
 
 def read_workbook(content: bytes, origin: str, named: Mapping[str, str]) -> dict[str, RawTable]:
     """A table for each sheet that is not empty."""
-    reader = _xlsx_sheets if content.startswith(XLSX_SIGNATURE) else _xls_sheets
-    try:
-        with silenced():  # Their warnings are of styles and extensions, never of values.
-            sheets = {name: rows for name, rows in reader(content, origin) if rows}
-    except InputError:
-        raise
-    except Exception as error:  # These libraries raise many kinds for a damaged file.
-        raise InputError(f"{origin}: not a readable Excel workbook ({error}).") from None
+    with reading(origin, "Excel"):
+        is_new = content.startswith(XLSX_SIGNATURE)
+        found = _xlsx_sheets(content, origin) if is_new else _xls_sheets(content)
+        sheets = {name: rows for name, rows in found if any(map(str.strip, map("".join, rows)))}
     return {
         name: _to_table(rows, f"{origin}, sheet '{name}'" if len(sheets) > 1 else origin, named)
         for name, rows in sheets.items()
     }
 
 
-def _to_table(rows: list[NumberedRow], origin: str, named: Mapping[str, str]) -> RawTable:
-    width = max(len(row) for _, row in rows)
-    check_size(origin, cells=width * len(rows))
-    rows = [(number, row + [""] * (width - len(row))) for number, row in rows]
-    top = [row for _, row in rows[:_MOST_TITLE_ROWS]]
-    qualities = [header_quality(row, named) for row in top]
-    at = qualities.index(max(qualities))
-    is_values = [holds_values(*pair) for pair in zip(top, [*top[1:], []], strict=True)]
-    headers, start = top[at], at + 1
-    if any(is_values) and (is_values[at] or not qualities[at][1]):
-        start = is_values.index(True)
-        at = start - (
-            start > 0 and sum(map(bool, top[start - 1])) >= sum(map(bool, top[start])) - 1
-        )
-        filled = [any(row[column] for _, row in rows[start:]) for column in range(width)]
-        numbered = [
-            str(n) if used else ""
-            for n, used in zip(accumulate(map(int, filled)), filled, strict=True)
-        ]
-        headers = top[at] if at < start else numbered
-    if at:
-        report(Finding("title-rows", origin=origin, n=at, row=rows[at][0]))
-    headers = [header.replace(_UNSAVED, "") for header in headers]
-    table = assemble(headers, rows[start:], origin, "row")
+def _to_table(rows: _Rows, origin: str, named: Mapping[str, str]) -> RawTable:
+    """A sheet is read as the text that Excel would save, which has the same titles and headers."""
+    check_size(origin, cells=max(map(len, rows)) * len(rows))
+    columns = (map(_quoted, cells) for cells in zip_longest(*rows, fillvalue="") if any(cells))
+    text = "\n".join(map("\t".join, zip(*columns, strict=True)))
+    table = read_delimited(text, origin, named, ["\t"])
+    table.row_word = "row"
     for column, cells in enumerate(table.columns):
         if (unsaved := cells == _UNSAVED).any():
             table.unsaved[column], cells[unsaved] = int(unsaved.argmax()), ""
     return table
 
 
-def _xlsx_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[NumberedRow]]]:
+def _quoted(cell: str) -> str:
+    return cell and '"{}"'.format(cell.replace('"', '""').replace("\n", " ").replace("\r", " "))
+
+
+def _xlsx_sheets(content: bytes, origin: str) -> Iterator[tuple[str, _Rows]]:
     import openpyxl
 
     tags: set[str] = set()
     with open_zip(content, origin) as archive:
-        if not any(name.startswith("xl/") for name in archive.namelist()):
-            raise InputError(
-                f"{origin}: a zip archive, but no Excel workbook. Unpack it, or save as CSV."
-            )
         for member in archive.infolist():
             with suppress(ExpatError):  # Such as a picture. openpyxl reports a damaged sheet.
                 scan_xml(archive.read(member), origin, lambda tag, _: tags.add(tag))
+    if "workbook" not in tags:
+        raise InputError(f"{origin}: a zip archive, but no Excel workbook. Unpack it.")
     load = partial(openpyxl.load_workbook, read_only=True, keep_links=False)
-    workbook = load(io.BytesIO(content), data_only=True)
     written = load(io.BytesIO(content)) if "f" in tags else None  # With the formulas.
-    for sheet in workbook.worksheets:
+    for sheet in load(io.BytesIO(content), data_only=True).worksheets:
         cells = _cells(sheet, origin)
         rows = [[_text(cell.value, cell.number_format) for cell in row] for row in cells]
         if written:
             is_stale = bool(written.calculation and written.calculation.fullCalcOnLoad)
             for row, column in _unsaved(cells, _cells(written[sheet.title], origin), is_stale):
                 rows[row][column] = _UNSAVED
-        yield sheet.title, [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+        yield sheet.title, rows
 
 
 def _cells(sheet: Any, origin: str) -> list[Any]:
@@ -102,9 +80,7 @@ def _cells(sheet: Any, origin: str) -> list[Any]:
     rows, n_cells = [], 0
     for row in sheet.iter_rows():  # It fills in every empty row and cell before a used one.
         rows.append(row)
-        check_size(origin, cells=(n_cells := n_cells + len(row)))
-        if len(rows) > _LAST_ROW:
-            raise ValueError(f"it has more than {_LAST_ROW:,} rows")
+        check_size(origin, cells=(n_cells := n_cells + max(len(row), _LEAST_ROW)))
     return rows
 
 
@@ -121,7 +97,7 @@ def _unsaved(values: list[Any], written: list[Any], is_stale: bool) -> list[tupl
     return [at for at, cell in formulas.items() if cell.value is None and cell.data_type == "n"]
 
 
-def _xls_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[NumberedRow]]]:
+def _xls_sheets(content: bytes) -> Iterator[tuple[str, _Rows]]:
     import xlrd
 
     book = xlrd.open_workbook(file_contents=content, formatting_info=True, logfile=io.StringIO())
@@ -130,12 +106,11 @@ def _xls_sheets(content: bytes, origin: str) -> Iterator[tuple[str, list[Numbere
         if cell.ctype == xlrd.XL_CELL_ERROR:
             return str(xlrd.error_text_from_code[cell.value])
         if cell.ctype == xlrd.XL_CELL_DATE:
-            return _text(xlrd.xldate_as_datetime(cell.value, book.datemode), None)
+            return xlrd.xldate_as_datetime(cell.value, book.datemode).isoformat()
         return _text(cell.value, book.format_map[book.xf_list[cell.xf_index].format_key].format_str)
 
     for sheet in book.sheets():
-        rows = ([text(cell) for cell in row] for row in sheet.get_rows())
-        yield sheet.name, [(number, row) for number, row in enumerate(rows, 1) if any(row)]
+        yield sheet.name, [[text(cell) for cell in row] for row in sheet.get_rows()]
 
 
 def _text(value: Any, number_format: str | None) -> str:

@@ -1,4 +1,7 @@
-"""HDF5 and netCDF 4 files, with the conventions of astropy, pandas and xarray."""
+"""HDF5 and netCDF 4 files, with the conventions of astropy, pandas and xarray.
+
+Their own readers do not serve: pandas' unpickles what the file holds, and xarray's drops enums.
+"""
 
 import io
 import math
@@ -6,6 +9,7 @@ import pickletools
 import re
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
+from functools import partial
 from itertools import pairwise
 from typing import Any
 
@@ -14,7 +18,7 @@ import numpy as np
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.io.formats import content
-from astroduty.io.formats.arrays import index_name, lineage, pickle_refusal, table_of, tables_of
+from astroduty.io.formats.arrays import index_name, lineage, pickle_refusal, tables_of
 from astroduty.io.formats.astropy_tables import (
     apply_yaml,
     keywords,
@@ -31,8 +35,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Deflate, shuffle, Fletcher, szip, n-bit, scale-offset and LZF: those that need no plug-in.
 _HDF5_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
-_YAML_NAME = "__table_column_meta__"
-_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_DECODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
 
 
 @contextmanager
@@ -55,13 +58,12 @@ def open_hdf5(data: bytes, origin: str, allowance: int = 0) -> Iterator[dict[str
         for path, link in links.items():
             if isinstance(link, h5py.ExternalLink):
                 raise refuse(path, "is a link to another file")
-        nodes = {path: file[path] for path, link in links.items() if type(link) is h5py.HardLink}
-        for path in (path for path, link in links.items() if type(link) is h5py.SoftLink):
-            with suppress(KeyError, RuntimeError):  # It may lead nowhere, or in a circle.
+        nodes, size = {"": file}, 0
+        for path, link in links.items():
+            with suppress(KeyError, RuntimeError):  # A soft link may lead nowhere, or in a circle.
+                is_list = isinstance(node := file[path], h5py.Dataset) and not node.dtype.names
                 # A second name for a group or for records would pass for a second table.
-                if isinstance(node := file[path], h5py.Dataset) and not node.dtype.names:
-                    nodes[path] = node
-        size = 0
+                nodes |= {path: node} if is_list or type(link) is h5py.HardLink else {}
         for path, node in nodes.items():
             if isinstance(node, h5py.Dataset):
                 if node.is_virtual or node.external:
@@ -73,85 +75,76 @@ def open_hdf5(data: bytes, origin: str, allowance: int = 0) -> Iterator[dict[str
                 n_cells = max(math.prod(node.shape or ()), math.prod(node.chunks or ()))
                 size += n_cells * max(node.dtype.itemsize, 4)
         check_size(origin, size - 4 * allowance)
-        yield {"": file, **nodes}
+        yield nodes
 
 
 def read_hdf5(data: bytes, origin: str) -> dict[str, RawTable]:
-    return in_child(_read, data, origin, origin=origin, kind="HDF5", size=len(data))
+    return in_child(partial(_read, data, origin), origin, len(data))
 
 
 def _read(data: bytes, origin: str) -> dict[str, RawTable]:
     with open_hdf5(data, origin) as nodes:
         said = {path: _attributes(node) for path, node in nodes.items()}
-        arrays, size = {}, 0
-        for path, node in nodes.items():
-            if getattr(node, "shape", None) is not None:
-                values, size = _stored(node, origin, len(data), size)
-                arrays[path] = _decoded(_with_labels(values), node, said[path], origin)
+        arrays = {
+            path: _decoded(_with_labels(_stored(node, origin, len(data))), node, said[path], origin)
+            for path, node in nodes.items()
+            if getattr(node, "shape", None) is not None
+        }
         frames = {p for p in nodes if "PANDAS_TYPE" in said[p] and not p.endswith("/meta")}
-        plain = {p: v for p, v in arrays.items() if frames.isdisjoint(lineage(p))}
-        tables = tables_of(plain, origin)
+        plain = {path: v for path, v in arrays.items() if frames.isdisjoint(lineage(path))}
+        for path in sorted(frames):
+            plain[path] = _records(_pandas_columns(path, arrays, said, origin))
+        tables = tables_of(plain, origin, said)
         for path, table in tables.items():
-            path = re.sub(r"/(\d+ rows)?$", "", path)
-            for parent in reversed(lineage(path)):
-                table.meta = said.get(parent, {}) | table.meta
-            for place, name in enumerate(table.headers):
-                homes = (f"{parent}/{name}".lstrip("/") for parent in reversed(lineage(path)))
-                _describe(table, place, next((said[at] for at in homes if at in arrays), {}))
-            if (lines := arrays.get(f"{path}.{_YAML_NAME}")) is not None:
+            if (lines := arrays.get(f"{path}.__table_column_meta__")) is not None:
                 apply_yaml(table, load_yaml(b"\n".join(lines).decode()))
-        return tables | {path: _pandas_frame(path, arrays, said, origin) for path in sorted(frames)}
+        return tables
 
 
 def _attributes(node: Any) -> dict[str, Any]:
     found = {}
     for name in node.attrs:
-        with suppress(OSError, TypeError):  # Of a type that NumPy lacks.
-            value = node.attrs[name]
-            found[name] = value.item() if getattr(value, "shape", ()) == (1,) else value
+        with suppress(OSError, TypeError, ValueError):  # Of several values, or of an odd type.
+            found[name] = np.asarray(node.attrs[name]).item()
     return keywords(found)
 
 
-def _stored(node: Any, origin: str, file_size: int, size: int) -> tuple[Array, int]:
-    """The values, and `size` with the bytes of those that have no fixed length added.
-
-    Any number of cells may share one text as long as the file, so they are read a few at a time.
-    """
-    if not node.dtype.hasobject or not node.shape or not node.size:
-        return np.asarray(node[()]), size
-    pieces, step = [], max(1, content.SIZE_LIMIT // file_size * len(node) // node.size)
+def _stored(node: Any, origin: str, file_size: int) -> Array:
+    """Any number of cells may share one text as long as the file, so those are read in pieces."""
+    if node.dtype != object or not node.shape or not node.size:
+        return np.asarray(node[()])
+    pieces, size, step = [], 0, max(1, content.SIZE_LIMIT // file_size * len(node) // node.size)
     for first in range(0, len(node), step):
-        pieces.append(piece := node[first : first + step])
-        fields = [piece[name] for name in piece.dtype.names or ()] or [piece]
-        cells = (cell for field in fields if field.dtype == object for cell in field.flat)
-        size += sum(len(c) if isinstance(c, bytes) else getattr(c, "nbytes", 0) for c in cells)
+        pieces.append(node[first : first + step])
+        size += sum(len(cell) for cell in pieces[-1].flat if isinstance(cell, bytes | np.ndarray))
         check_size(origin, size)
-    return np.concatenate(pieces, dtype=node.dtype), size
+    return np.concatenate(pieces)
 
 
 def _with_labels(values: Array) -> Array:
     """An enum's numbers mean nothing but their labels."""
     from h5py import check_enum_dtype
 
-    if names := values.dtype.names:
-        if not any(check_enum_dtype(values.dtype[name]) for name in names):
-            return values
-        fields = {name: _with_labels(values[name]) for name in names}
-        layout = [(name, v.dtype, v.shape[values.ndim :]) for name, v in fields.items()]
-        return np.rec.fromarrays(list(fields.values()), layout, values.shape)
-    if not (numbers := check_enum_dtype(values.dtype)):
+    if numbers := check_enum_dtype(values.dtype):
+        return np.asarray(np.frompyfunc({n: name for name, n in numbers.items()}.get, 1, 1)(values))
+    names = values.dtype.names or ()
+    if not any(check_enum_dtype(values.dtype[name]) for name in names):
         return values
-    return np.asarray(np.frompyfunc({n: label for label, n in numbers.items()}.get, 1, 1)(values))
+    return _records({name: _with_labels(values.reshape(-1)[name]) for name in names})
+
+
+def _records(columns: Mapping[str, Array]) -> Array:
+    layout = [(name, values.dtype, values.shape[1:]) for name, values in columns.items()]
+    return np.rec.fromarrays(list(columns.values()), layout)
 
 
 def _decoded(values: Array, node: Any, said: dict[str, Any], origin: str) -> Array:
-    """By netCDF's rules for missing and packed values. Times become MJD, in `said` too."""
-    if values.dtype.kind not in "iuf":
-        return values
-    rules = {name: np.squeeze(node.attrs[name])[()] for name in _PACKING if name in node.attrs}
-    rules = {name: v.decode() if isinstance(v, bytes) else v for name, v in rules.items()}
-    is_time = " since " in (unit := str(said.get("UNITS", said.get("UNIT", ""))))
-    if not rules and not is_time:
+    """By netCDF's rules for times, and for missing and packed values. Times become MJD."""
+    rules = {
+        name: said.get(name.upper(), node.attrs[name]) for name in _DECODED if name in node.attrs
+    }
+    is_time = " since " in (unit := str(said.get("UNITS", "")))
+    if values.dtype.kind not in "iuf" or not (rules or is_time):
         return values
     import xarray as xr
 
@@ -160,29 +153,21 @@ def _decoded(values: Array, node: Any, said: dict[str, Any], origin: str) -> Arr
         stored = xr.Dataset({"values": (axes, values, rules | more)})
         return xr.decode_cf(stored, decode_timedelta=False)["values"].to_numpy()
 
-    calendar = str(said.get("CALENDAR", "standard")).casefold()
-    if is_time and calendar not in ("standard", "gregorian", "proleptic_gregorian"):
-        raise InputError(
-            f"{origin}: '{node.name:.60}' has the calendar {calendar:.30}. Save the times as MJD."
-        )
+    if is_time and not re.search(
+        "(?i)standard|gregorian", calendar := said.get("CALENDAR", "standard")
+    ):
+        raise InputError(f"{origin}: its times have the calendar {calendar:.30}. Save them as MJD.")
     if is_time:
         with suppress(ValueError, OverflowError, TypeError):  # Or else the unit is read as words.
-            days = (decode(units=unit) - np.datetime64(0, "s")) / np.timedelta64(1, "D")
+            since_1970 = decode(units=unit) - np.datetime64(0, "s")
             said["UNITS"] = "mjd"
-            return UNIX_EPOCH + days
+            return UNIX_EPOCH + since_1970 / np.timedelta64(1, "D")
     return decode()
 
 
-def _describe(table: RawTable, place: int, said: Mapping[str, Any]) -> None:
-    header, unit = table.headers[place], str(said.get("UNITS", said.get("UNIT", "")))
-    table.units[place] = unit or table.units[place]
-    if "DESCRIPTION" in said:
-        table.descriptions[header] = str(said["DESCRIPTION"])
-
-
-def _pandas_frame(
+def _pandas_columns(
     path: str, arrays: Mapping[str, Array], said: Mapping[str, Any], origin: str
-) -> RawTable:
+) -> dict[str, Array]:
     """``DataFrame.to_hdf`` keeps the columns in blocks, one for each type."""
     blocks: list[tuple[list[str], Array, str]] = []  # Names, values and type.
     if said[path]["PANDAS_TYPE"] == "frame_table":
@@ -212,9 +197,8 @@ def _pandas_frame(
         if found := re.match(r"(datetime|timedelta)64(?:\[(\w+))?", kind):
             values = values.view(f"{found[1]}64[{found[2] or 'ns'}]")
         for name, cells in zip(names, values.reshape(len(values), -1).T, strict=True):
-            cells = plain_column(cells)[0]
-            columns[name or index_name(cells)] = cells
-    return table_of({name: cells for name, cells in columns.items() if name}, origin)
+            columns[name or index_name(plain_column(cells)[0])] = cells
+    return {name: cells for name, cells in columns.items() if name}
 
 
 def _pickled_texts(pickled: str) -> list[str]:

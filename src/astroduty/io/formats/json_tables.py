@@ -14,13 +14,11 @@ from astroduty.io.formats.content import check_size
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import header_quality, recognise
 
+JSON = re.compile(r'\s*((```|//).*\s*)*+(\{\s*["}]|\[\s*[\[{\]])')
+
 _REPOSITORY_LISTS = ("flux", "flux_upper_limits", "ts", "fit_convergence")
 _LIMITS = re.compile(r"non.?det|upper.?lim|limits$", re.IGNORECASE)
 _DEEPEST = 6
-
-
-def is_json(text: str) -> bool:
-    return re.match(r'\s*((```|//).*\s*)*+(\{\s*["}]|\[\s*[\[{\]])', text) is not None
 
 
 def read_json(text: str, origin: str, named: Mapping[str, str]) -> dict[str, RawTable]:

@@ -5,8 +5,9 @@ needs the commands intact, and leaves out the block comments that mark limits.
 """
 
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +24,7 @@ _SIGNS = re.compile(
     re.IGNORECASE | re.MULTILINE,
 )
 _DATA = re.compile(r"[+−-]?\.?\d|no[\s,]", re.IGNORECASE)
+_BARE_ROW = re.compile(r"\S+\s+([^\s-]\S*)\s+-(\S+)\s+\S+\s+([^\s-]\S*)\s+([-0]\S*)")
 _SEPARATOR = re.compile(r"no([\s,]+no)*", re.IGNORECASE)
 _COMMAND = re.compile(
     r"@|(read|skip|la|log|line|mark|col|r|cs|fo|ti|lw|ls|err|plot|cpd|win|view|sc)", re.IGNORECASE
@@ -35,9 +37,10 @@ _TIME = {1: ("Time",), 2: ("Time", "T_err"), 3: ("Time", "T_+ve", "T_-ve")}
 _RATE = {1: ("Rate",), 2: ("Rate", "Rateneg"), 3: ("Rate", "Ratepos", "Rateneg")}
 
 SNANA = re.compile(r"^[ \t]*VARLIST:", re.MULTILINE)
-SALT = re.compile(r"\A(?:[ \t]*(?:#.*)?\n)*+[ \t]*@\w+ +[^\s,]|^ *# ?end *:? *$", re.MULTILINE)
-_SALT_KEY = re.compile(r"\s*@(\w+)\s+(.*)")
-_SALT_COLUMN = re.compile(r"\s*#\s*(\w+)\s*:(.*)")
+_SALT_END = re.compile(r"^ *# ?end *:? *$", re.MULTILINE)
+_SALT_KEY = re.compile(r"^[ \t]*@(\w+)[ \t]+(.*)", re.MULTILINE)
+_SALT_COLUMN = re.compile(r"^ *# *(\w+)[ \t]*:.*", re.MULTILINE)
+SALT = re.compile(rf"\A(?:[ \t]*(?:#.*)?\n)*+[ \t]*@\w+ +[^\s,]|{_SALT_END.pattern}", re.MULTILINE)
 
 
 def read_snana(text: str, origin: str) -> RawTable:
@@ -47,37 +50,31 @@ def read_snana(text: str, origin: str) -> RawTable:
     """
     meta: dict[str, str] = {}
     names: list[str] = []
-    rows, n_stated = [], 0
+    rows, owners, n_stated = [], {}, 0
     for number, line in enumerate(text.split("\n"), 1):
         key, _, value = line.partition("#")[0].strip().partition(":")
         words = value.split()
         if key == "OBS":
-            rows.append((number, [*words, meta.get("SNID", "")]))
-        elif (key == "VARLIST" and names and words != names) or (
-            key == "ZP_FLUXCAL" and rows and words[:1] != [meta.get(key)]
-        ):
+            rows.append((number, words))
+            owners[number] = meta.get("SNID", "")
+        elif rows and words != {"VARLIST": names, "ZP_FLUXCAL": [meta.get(key)]}.get(key, words):
             raise InputError(
                 f"{origin}, line {number}: this {key} differs from the first. Keep each object "
                 "in its own file, and pass their folder."
             )
-        elif key == "VARLIST":
-            names = words
         elif words:
             meta[key.upper()] = words[0]
+            names = words if key == "VARLIST" else names
             n_stated += int(words[0]) if key == "NOBS" and words[0].isdecimal() else 0
-    for number, row in rows:
-        if len(row) != len(names) + 1:
-            raise InputError(
-                f"{origin}, line {number}: {len(row) - 1} values for the {len(names)} names of "
-                "VARLIST. Mend the row, or remove it."
-            )
-    table = assemble([*names, "source" if "SNID" in meta else ""], rows, origin, "line")
+    table = assemble(names, rows, origin)
+    table.meta = dict(meta)
+    if "SNID" in meta:
+        table.add_column("source", np.array([owners[n] for n in table.numbering], object), "")
     cause = f"NOBS promises {n_stated:,} observations, but there are {len(rows):,}"
     if 2 * (n_stated - len(rows)) > len(rows) ** 0.5:  # More than the largest error of a count.
         table.doubts.append(Doubt(cause, "If the file was cut short, copy it again."))
     elif n_stated > len(rows):
         report(Finding("rows-missing", origin=origin, cause=cause))
-    table.meta = dict(meta)
     return table
 
 
@@ -86,23 +83,14 @@ def read_salt(text: str, origin: str, named: Mapping[str, str]) -> RawTable:
 
     sncosmo's own text has the same keys above a plain header.
     """
-    lines = text.split("\n")
-    meta = {found[1].upper(): found[2].strip() for found in map(_SALT_KEY.match, lines) if found}
-    lines = ["" if _SALT_KEY.match(line) else line for line in lines]
-    table = read_delimited("\n".join(lines), origin, named, _salt_columns(lines))
+    meta = {key.upper(): value.strip() for key, value in _SALT_KEY.findall(text)}
+    if end := _SALT_END.search(text):  # The names take its place, as a header in a comment.
+        names = " ".join(_SALT_COLUMN.findall(text, 0, end.start()))
+        text = _SALT_COLUMN.sub("#", text[: end.start()]) + f"# {names}" + text[end.end() :]
+    table = read_delimited(_SALT_KEY.sub("", text), origin, named)
     table.meta |= meta | ({"OBJECT": meta["SN"]} if "SN" in meta else {})
     _share_zero_point(table)
     return table
-
-
-def _salt_columns(lines: list[str]) -> list[str]:
-    names: list[str] = []
-    for line in lines:
-        if re.fullmatch(r"\s*#\s*end\s*:?\s*", line):
-            return names
-        if found := _SALT_COLUMN.match(line):
-            names.append(found[1])
-    return []
 
 
 def _share_zero_point(table: RawTable) -> None:
@@ -119,22 +107,18 @@ def _share_zero_point(table: RawTable) -> None:
         table.columns[places["zp"]] = np.full(len(table), stated[0])
 
 
-def is_qdp(text: str) -> bool:
-    """By its commands and comments; or, with those cut off, by its time errors of + and - sign."""
-    head = text[:20_000]
-    rows = [line.split() for line in head.split("\n")[:50] if _DATA.match(line.strip())][:-1]
-    has_flag = re.search(r"^[#! \t]*(time|mjd)\s.*\bUL\b", head, re.IGNORECASE | re.MULTILINE)
-    if has_flag and not re.search(r"^read\s", head, re.IGNORECASE | re.MULTILINE):
+def is_qdp(head: str) -> bool:
+    """By its commands and comments; or, with those cut off, by its errors of + and - sign."""
+    has_flag = re.search(r"(?im)^[#! \t]*(time|mjd)\s.*\bUL\b", head)
+    if has_flag and not re.search(r"(?im)^read\s", head):
         return False  # The merged table, saved with tabs.
-    return bool(_SIGNS.search(head)) or (
-        len(rows) > 0
-        and not any(line.strip()[:1].isalpha() for line in head.split("\n")[:50])
-        and all(
-            len(row) >= 6 and row[2].startswith("-") and not row[1].startswith("-") for row in rows
-        )
-        and all(row[5].startswith(("-", "0")) and not row[4].startswith("-") for row in rows)
-        and all(row[2][1:5] == row[1][:4] or row[5][1:5] == row[4][:4] for row in rows[:1])
-    )
+    lines = [line.strip() for line in head.split("\n")[:50]]
+    rows = [_BARE_ROW.match(line) for line in lines if _DATA.match(line)][:-1]
+    if rows and all(rows) and not any(line[:1].isalpha() for line in lines):
+        first: Any = rows[0]  # The two sides of a bin, or of a rate's error, are nearly alike.
+        if first[1][:4] == first[2][:4] or first[3][:4] == first[4].lstrip("-")[:4]:
+            return True
+    return _SIGNS.search(head) is not None
 
 
 @dataclass
@@ -170,28 +154,38 @@ class _Block:
         time, rate = (self.widths.get(vector, 1 if self.widths else 3) for vector in (1, 2))
         return *_TIME[time], *_RATE[rate]
 
-    def labels(self, n_fields: int) -> list[str]:
-        """The file's own names, if they are not mere prose."""
-        is_header = (
-            "T_+ve" in map(str.capitalize, self.names)
-            or len(self.names) == n_fields
-            or (len(self.names) == n_fields + 1 and squeeze(self.names[-1]) == "obsid")
-        )
-        return self.names[:n_fields] if is_header else []
+    def row(self, line: str, headers: dict[str, str], place: str) -> dict[str, str]:
+        """The cells by key. `headers` gains the keys that are new, with the file's own names."""
+        # Between fields that spaces part already, a comma within one is a decimal mark.
+        has_gaps = re.search(r"[^,\s]\s+[^,\s]|;", line)
+        cells = re.split(r"\s*;\s*|,?\s+" if has_gaps else r"\s*,\s*", line)
+        leading, n_named = self.leading, len(self.names)
+        if len(cells) < len(leading):
+            raise InputError(f"{place}: {len(cells)} fields where {len(leading)} are expected.")
+        names = [*leading, *(f"column_{at + 1}" for at in range(len(leading), len(cells)))]
+        has_obsid = n_named == len(cells) + 1 and squeeze(self.names[-1]) == "obsid"
+        if n_named == len(cells) or has_obsid or "T_+ve" in map(str.capitalize, self.names):
+            names[:n_named] = self.names[: len(cells)]  # They are no mere prose.
+        keys = [*leading, *map(str.casefold, names[len(leading) :])]
+        for key, name in zip(keys, names, strict=True):
+            headers.setdefault(key, name)
+        is_limit = self.holds_limits or "limit" in names[keys.index("Rate")].casefold()
+        fields = ("" if cell.casefold() == "no" else cell for cell in cells)
+        return dict(zip(keys, fields, strict=True), block="UL" * is_limit, band=self.band)
 
 
 def read_qdp(text: str, origin: str) -> RawTable:
     """Every block as one table, with the columns in the file's order."""
-    block = _Block()
-    headers: dict[str, str] = {}
-    rows, numbers, hidden = [], [], []
-    for number, line in _joined_lines(text):
-        remark = line.lstrip("#! \t")
-        if _DATA.match(line) and not _SEPARATOR.fullmatch(line):
-            rows.append(_row(line, block, headers, f"{origin}, line {number}"))
-            numbers.append(number)
-        elif block.take_in(remark):
+    block, headers, rows, hidden, begun = _Block(), dict[str, str](), {}, [], ""
+    for number, line in enumerate(map(str.strip, [*text.split("\n"), ""]), 1):
+        if begun or _DATA.match(line):  # A remark may trail the data, or a dash that continues it.
+            line = f"{begun} {re.split('!|::|#', line)[0]}".strip(", \t")
+            begun = line[:-1] if line.endswith("-") else ""
+        is_row = _DATA.match(line) and not _SEPARATOR.fullmatch(line)
+        if begun or (not is_row and block.take_in(line.lstrip("#! \t"))):
             continue
+        if is_row:
+            rows[number] = block.row(line, headers, f"{origin}, line {number}")
         elif line[:1] not in "#!" and not _COMMAND.match(line):
             report(Finding("qdp-unknown-line", origin=origin, line=number))
         elif rows and len(re.findall(r"\s-?\d[\d.eE+-]*(?!\S)", line)) >= len(block.leading) - 1:
@@ -200,48 +194,12 @@ def read_qdp(text: str, origin: str) -> RawTable:
         report(Finding("commented-points", origin=origin, n=len(hidden), lines=hidden))
     if max(block.widths, default=0) > 2:
         report(Finding("qdp-several-series", origin=origin))
-    headers |= {key: key for key in ("block", "band") if any(row[key] for row in rows)}
-    columns = [np.array([row.get(key, "") for row in rows], dtype=object) for key in headers]
-    table = RawTable(origin, list(headers.values()), columns, np.array(numbers), "line")
+    headers |= {key: key for key in ("block", "band") if any(row[key] for row in rows.values())}
+    columns = [np.array([row.get(key, "") for row in rows.values()], object) for key in headers]
+    table = RawTable(origin, list(headers.values()), columns, np.array(list(rows)), "line")
     if rows:
         _describe(table, {key: place for place, key in enumerate(headers)}, text[:5000])
     return table
-
-
-def _joined_lines(text: str) -> Iterator[tuple[int, str]]:
-    """Lines without what trails the data. A data line that ends in a dash goes on in the next."""
-    begun, first = "", 0
-    for number, line in enumerate(map(str.strip, text.split("\n")), 1):
-        if not begun and not _DATA.match(line):
-            yield number, line
-            continue
-        first = first if begun else number
-        begun = f"{begun} {re.split('!|::|#', line)[0]}".strip()
-        if begun.endswith("-"):
-            begun = begun[:-1]
-        else:
-            yield first, begun.rstrip(", \t")
-            begun = ""
-    if begun:
-        yield first, begun
-
-
-def _row(line: str, block: _Block, headers: dict[str, str], place: str) -> dict[str, str]:
-    """The cells by key. `headers` gains the keys that are new."""
-    # Between fields that spaces part already, a comma within one is a decimal mark.
-    has_gaps = re.search(r"[^,\s]\s+[^,\s]|;", line)
-    cells = re.split(r"\s*;\s*|,?\s+" if has_gaps else r"\s*,\s*", line)
-    fields = ["" if cell.casefold() == "no" else cell for cell in cells]
-    leading, labels = block.leading, block.labels(len(fields))
-    if len(fields) < len(leading):
-        raise InputError(f"{place}: {len(fields)} fields where {len(leading)} are expected.")
-    usual = [*leading, *(f"column_{at + 1}" for at in range(len(leading), len(fields)))]
-    names = labels + usual[len(labels) :]
-    keys = [*leading, *map(str.casefold, names[len(leading) :])]
-    for key, name in zip(keys, names, strict=True):
-        headers.setdefault(key, name)
-    is_limit = block.holds_limits or "limit" in names[keys.index("Rate")].casefold()
-    return dict(zip(keys, fields, strict=True), block="UL" * is_limit, band=block.band)
 
 
 def _describe(table: RawTable, places: dict[str, int], head: str) -> None:

@@ -6,7 +6,9 @@ The readers name a field of a nested column 'column.field'.
 import re
 from collections.abc import Mapping
 from dataclasses import replace
+from itertools import chain
 from pathlib import Path
+from typing import TypeGuard
 
 import numpy as np
 import pandas as pd
@@ -28,7 +30,8 @@ def unnest(table: RawTable, named: Mapping[str, str]) -> dict[str, RawTable]:
     """A table with a row for each point, for each nested column that lists times; by its name."""
     _expand_mappings(table)
     _parse_lists(table, named)
-    lengths = {at: n for at, c in enumerate(table.columns) if (n := _lengths(c)) is not None}
+    listed = (at for at, c in enumerate(table.columns) if c.ndim > 1 or _is_list(_first(c)))
+    lengths = {at: _lengths(table.columns[at]) for at in listed}
     is_alerts = not _ALERT_NUMBERS.isdisjoint(map(squeeze, table.headers))
     if not lengths and not table.fields:
         return {"": _without_repeats(table, named) if is_alerts else table}
@@ -70,18 +73,18 @@ def _expand_mappings(table: RawTable) -> None:
     """Cells that are mappings, or lists of them, become a column for each key."""
     for header, cells in list(zip(table.headers, table.columns, strict=True)):
         first = _first(cells)
-        is_listed = isinstance(first, list | np.ndarray) and isinstance(first[0], dict)
-        if isinstance(first, dict) or is_listed:
-            table.remove_column(header)
-            rows = [_records(cell if is_listed else [cell]) for cell in cells]
-            keys = dict.fromkeys(key for row in rows for record in row for key in record)
-            if table.from_file:
-                check_size(table.origin, cells=len(keys) * sum(max(len(row), 1) for row in rows))
-            for key in keys:
-                values = ([record.get(key) for record in row] for row in rows)
-                filled = values if is_listed else (row[0] if row else None for row in values)
-                table.add_column(f"{header}.{key}", np.fromiter(filled, object, len(rows)), "")
-                table.fields.add(f"{header}.{key}")
+        if not any(isinstance(x, dict) for x in (first[:1] if _is_list(first) else [first])):
+            continue
+        table.remove_column(header)
+        rows = [[r for r in (c if _is_list(c) else [c]) if isinstance(r, dict)] for c in cells]
+        keys = dict.fromkeys(key for row in rows for record in row for key in record)
+        if table.from_file:
+            check_size(table.origin, cells=len(keys) * sum(max(len(row), 1) for row in rows))
+        for key in keys:
+            lists = ([record.get(key) for record in row] for row in rows)
+            values = lists if _is_list(first) else (row[0] if row else None for row in lists)
+            table.add_column(f"{header}.{key}", np.fromiter(values, object, len(rows)), "")
+            table.fields.add(f"{header}.{key}")
 
 
 def _parse_lists(table: RawTable, named: Mapping[str, str]) -> None:
@@ -97,32 +100,20 @@ def _parse_lists(table: RawTable, named: Mapping[str, str]) -> None:
         table.columns[at] = np.fromiter(lists, object, len(lists))
 
 
-def _records(cell: object) -> list[dict]:
-    return [r for r in cell if isinstance(r, dict)] if isinstance(cell, list | np.ndarray) else []
+def _is_list(cell: object) -> TypeGuard[list | Array]:
+    return isinstance(cell, list | np.ndarray)
 
 
 def _first(cells: Array) -> object:
-    """The first cell that holds anything."""
-    for cell in cells if cells.dtype == object and cells.ndim == 1 else ():
-        if len(cell) if isinstance(cell, list | np.ndarray) else not _is_null(cell):
-            return cell
-    return None
+    """The first cell that holds anything; or else the first of all."""
+    plain = cells if cells.dtype == object and cells.ndim == 1 else cells[:0]
+    filled = (cell for cell in plain if (len(cell) if _is_list(cell) else not pd.isna(cell)))
+    return next(chain(filled, plain), None)
 
 
-def _is_null(cell: object) -> bool:
-    return cell is None or (isinstance(cell, float) and cell != cell)
-
-
-def _lengths(cells: Array) -> Array | None:
-    """How many values each cell lists; None for a plain column."""
-    if cells.ndim > 1:
-        return np.full(len(cells), cells.shape[1])
-    first = _first(cells)
-    if first is None and len(cells):
-        first = cells[0]  # Every list may be empty.
-    if not isinstance(first, list | np.ndarray):
-        return None
-    return np.array([len(cell) if isinstance(cell, list | np.ndarray) else 0 for cell in cells])
+def _lengths(cells: Array) -> Array:
+    """How many values each cell lists."""
+    return np.array([len(cell) if _is_list(cell) else 0 for cell in cells])
 
 
 def _roles(columns: Mapping[str, int], named: Mapping[str, str]) -> dict[str, str]:
@@ -158,7 +149,7 @@ def _joined(cells: Array) -> Array:
     """The values of all the lists, one after another."""
     if cells.ndim > 1:
         return cells.reshape(-1)
-    lists = [cell for cell in cells if isinstance(cell, list | np.ndarray) and len(cell)]
+    lists = [cell for cell in cells if _is_list(cell) and len(cell)]
     if lists and all(type(cell) is np.ndarray and cell.ndim == 1 for cell in lists):
         values = np.concatenate(lists)
         return values.astype(object) if values.dtype.kind in "SU" else values
@@ -182,7 +173,7 @@ def _points(
     rows = np.concatenate([each if own else each[:0], np.repeat(each, lengths)])
     if table.from_file:
         check_size(table.origin, cells=len(rows) * (len(outer) + len(members)))
-    numbers = each + 1 if table.row_numbers is None else table.row_numbers
+    numbers = table.numbering
     points = replace(table, headers=[], columns=[], units={}, row_numbers=numbers[rows])
     for leaf, at in outer.items():
         points.add_column(leaf, table.columns[at][rows], table.units.get(at, ""))

@@ -2,6 +2,7 @@
 
 import io
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -37,9 +38,7 @@ def to_netcdf(groups: Mapping[str, Any]) -> bytes:
 
 def read_groups(path: Path) -> dict[str, Group]:
     content = path.read_bytes()
-    return in_child(
-        _read_groups, content, str(path), origin=str(path), kind="netCDF", size=len(content)
-    )
+    return in_child(partial(_read_groups, content, str(path)), str(path), len(content))
 
 
 def _read_groups(content: bytes, origin: str) -> dict[str, Group]:
