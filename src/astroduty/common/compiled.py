@@ -10,6 +10,9 @@ from numba.core.caching import FunctionCache
 
 from astroduty.common.progress import say_compiling
 
+_OPTIONS = {"nogil": True, "error_model": "numpy", "no_cfunc_wrapper": True}
+inlined: Any = numba.njit(inline="always", error_model="numpy")  # For a part of such a loop.
+
 
 def compiled(function: Callable[..., Any] | None = None, **numba_options: Any) -> Any:
     """Compile at the first call, and cache the result where that is possible.
@@ -18,7 +21,7 @@ def compiled(function: Callable[..., Any] | None = None, **numba_options: Any) -
     """
     if function is None:
         return partial(compiled, **numba_options)
-    options: dict[str, Any] = {"nogil": True, "error_model": "numpy"} | numba_options
+    options: dict[str, Any] = _OPTIONS | numba_options
     loop: Any = numba.njit(**options)(function)
     with suppress(RuntimeError, OSError):  # No folder can be written.
         loop._cache = _DispensableCache(function)  # noqa: SLF001

@@ -1,6 +1,6 @@
 """One source's states in time, and what the filter makes of them."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 from hashlib import blake2b
@@ -10,6 +10,7 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.numerics import batches, in_threads
+from astroduty.likelihoods.red_noise.lanes import DRAWN, UNSEEN, Lanes, Steps
 from astroduty.likelihoods.red_noise.spectra import Spectra
 from astroduty.observations.curves import States
 
@@ -138,18 +139,15 @@ class Curve:
         angles = np.outer(2 * np.pi * ((time - self.epoch) / self.period % 1), _HARMONICS)
         return np.hstack([np.cos(angles), np.sin(angles)])
 
-    def lanes(self, spectra: Spectra, shortest: float = 0.0) -> tuple[Array, Array, Array, Array]:
-        """The model as the kernels take it, for gaps as short as the curve's or as `shortest`."""
+    def components(self, spectra: Spectra, shortest: float = 0.0) -> tuple[Array, Array, Array]:
+        """Those of the spectra, for gaps as short as the curve's or as `shortest`; and before them
+        the constants of the orbit."""
         timescales, variance, white = spectra.components(shortest or self.shortest)
         if self.period:
             shares = np.tile(_HARMONICS**-2.0 / np.sum(_HARMONICS**-2.0), 2)
             timescales = np.append(np.full(len(shares), np.inf), timescales)
             variance = np.vstack([np.outer(shares, spectra.orbit**2), variance])
-        return timescales, variance.astype(np.float32), white, spectra.hold
-
-    @property
-    def _data(self) -> tuple[Array, Array, Array]:
-        return self.gaps, self.on, self.waves(self.time)
+        return timescales, variance, white
 
     def filtered(
         self, spectra: Spectra, level: Array, shortest: float = 0.0, doubt: Array | None = None
@@ -158,52 +156,30 @@ class Curve:
 
         With `doubt`, the level has that prior variance, and its offset is the first component.
         """
-        (gaps, on, waves), (timescales, variance, white, hold) = (
-            self._data,
-            self.lanes(spectra, shortest),
-        )
+        timescales, variance, white = self.components(spectra, shortest)
+        waves = self.waves(np.append(self.time, 0))  # One more step applies the last update.
         if doubt is not None:
-            waves = np.column_stack([np.ones(len(on)), waves])
-            timescales = np.append(np.inf, timescales)
-            variance = np.vstack([doubt, variance], dtype=np.float32)
-
-        def work(part: slice) -> tuple[Array, ...]:
-            model = np.ascontiguousarray(variance[:, part]), white[part], hold[part], level[part]
-            return kernels().run_filter(gaps, on, waves, timescales, *model)
-
-        parts = zip(*self._in_parts(work, len(level)), strict=True)
-        found, mean, half = (np.concatenate(part, axis=-1, dtype=float).T for part in parts)
+            waves = np.column_stack([np.ones(len(waves)), waves])
+            timescales, variance = np.append(np.inf, timescales), np.vstack([doubt, variance])
+        steps = Steps.of(np.append(self.gaps, 0), waves, timescales, np.append(self.on, UNSEEN))
+        parts = [part[:3] for part in _filter(steps, variance, white, spectra.hold, level)]
+        found, mean, half = (np.concatenate(x, -1, dtype=float).T for x in zip(*parts, strict=True))
         return Filtered(found, mean, half + np.triu(half, 1).transpose(0, 2, 1))
 
     def log_likelihoods(self, spectra: Spectra, levels: Array) -> Array:
         """Of shape (spectra, levels)."""
-        data, (timescales, variance, white, hold) = self._data, self.lanes(spectra)
-        which, level = np.divmod(np.arange(len(spectra) * len(levels)), len(levels))
-
-        def work(part: slice) -> Array:
-            lanes = which[part]
-            model = variance.take(lanes, axis=1), white[lanes], hold[lanes], levels[level[part]]
-            return kernels().run_filter(*data, timescales, *model)[0]
-
-        return np.concatenate(self._in_parts(work, len(which))).reshape(len(spectra), -1)
+        timescales, *model = self.components(spectra)
+        steps = Steps.of(self.gaps, self.waves(self.time), timescales, self.on)
+        lanes = (values.repeat(len(levels), axis=-1) for values in (*model, spectra.hold))
+        parts = _filter(steps, *lanes, np.tile(levels, len(spectra)))
+        return np.concatenate([part[0] for part in parts]).reshape(len(spectra), -1)
 
     def own_predictions(self, spectra: Spectra, level: float) -> Array:
-        """What `follow_itself` gives at these times, with no orbit."""
-        timescales, variance, white, hold = Curve(self.time).lanes(spectra)
-        levels, uniforms = np.full(len(spectra), level), kernels().random_pools()[1]
-
-        def work(part: slice) -> Array:
-            model = np.ascontiguousarray(variance[:, part]), white[part], hold[part], levels[part]
-            rng = np.random.default_rng(part.start)
-            return kernels().follow_itself(self.gaps, timescales, *model, uniforms, rng)
-
-        return np.hstack(self._in_parts(work, len(spectra)))
-
-    def _in_parts(self, work: Callable[[slice], Any], n_lanes: int) -> list[Any]:
-        is_long = len(self.on) >= _LONG
-        size = min(_LANES_AT_ONCE, -(-n_lanes // (1 + is_long)))
-        parts = [slice(start, start + size) for start in range(0, n_lanes, size)]
-        return in_threads(work, parts) if is_long else [*map(work, parts)]
+        """The means of the filter's sums, if it draws the states at these times with no orbit."""
+        timescales, *model = spectra.components(self.shortest)
+        steps = Steps.of(self.gaps, np.zeros((len(self.gaps), 0)), timescales, DRAWN)
+        parts = _filter(steps, *model, spectra.hold, np.full(len(spectra), level))
+        return np.hstack([part[3] for part in parts]) / len(self.gaps)
 
     def simulated(
         self, spectra: Spectra, level: Array, rng: np.random.Generator, orbit: Array | None = None
@@ -212,11 +188,24 @@ class Curve:
 
         `orbit` holds the coefficients of the periodic term, if there is one.
         """
-        model, pools = self.lanes(spectra), kernels().random_pools()
-        x, on = np.zeros_like(model[1]), np.zeros(len(level), bool)
+        timescales, *model = self.components(spectra)
+        lanes = Lanes.of(*model, spectra.hold, level)
+        x, on = np.zeros_like(lanes.variance), np.zeros(len(level), bool)
         if orbit is not None:
             x[: len(orbit)] = orbit
         gaps = np.minimum(self.gaps, 1e300)  # All is then drawn afresh, but for the constants.
-        for steps in batches(len(self.time), len(level), _CELLS_AT_ONCE):
-            times = gaps[steps], self.waves(self.time[steps])
-            yield kernels().simulate(*times, *model, level, x, on, pools, rng)
+        for part in batches(len(self.time), len(level), _CELLS_AT_ONCE):
+            steps = Steps.of(gaps[part], self.waves(self.time[part]), timescales)
+            yield kernels().simulate(steps, lanes, x, on, rng)
+
+
+def _filter(steps: Steps, *model: Array) -> list[tuple[Array, ...]]:
+    """`run_filter` on a few lanes at a time, of which `model` holds all."""
+
+    def work(part: slice) -> tuple[Array, ...]:
+        rng = np.random.default_rng(part.start) if steps.state[0] == DRAWN else None
+        return kernels().run_filter(steps, Lanes.of(*(x[..., part] for x in model)), rng)
+
+    n_lanes, is_long = len(model[-1]), len(steps.gaps) >= _LONG
+    parts = batches(n_lanes, 1, min(_LANES_AT_ONCE, -(-n_lanes // (1 + is_long))))
+    return in_threads(work, parts) if is_long else [*map(work, parts)]

@@ -11,6 +11,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.numerics import batches, symmetric_roots
 from astroduty.likelihoods.red_noise.curve import Curve, kernels
+from astroduty.likelihoods.red_noise.lanes import Lanes, Steps
 from astroduty.likelihoods.red_noise.orbit import fit_orbit
 from astroduty.likelihoods.red_noise.span import span_shares
 from astroduty.likelihoods.red_noise.spectra import Spectra
@@ -177,10 +178,11 @@ class RedNoise:
         )
         x, on = self.last_states(lanes, level, shortest, rng), np.full(len(dc), curve.on[-1:].any())
         gaps = gaps if len(curve.on) else np.append(np.inf, gaps[1:])
-        model, pools = curve.lanes(self.spectra[lanes], shortest), kernels().random_pools()
-        for steps in batches(len(gaps), len(dc), _CELLS_AT_ONCE):
-            times = gaps[steps], curve.waves(time[steps])
-            yield kernels().simulate(*times, *model, level, x, on, pools, rng)
+        timescales, *model = curve.components(self.spectra[lanes], shortest)
+        drawn = Lanes.of(*model, self.spectra.hold[lanes], level)
+        for part in batches(len(gaps), len(dc), _CELLS_AT_ONCE):
+            steps = Steps.of(gaps[part], curve.waves(time[part]), timescales)
+            yield kernels().simulate(steps, drawn, x, on, rng)
 
     def span_draws(self, dc: Array, rng: np.random.Generator) -> Array:
         """The share of the time from the first observation to the last that the source was on."""

@@ -4,7 +4,7 @@ Only the gaps make it uncertain. They are filled in three steps, for many draws 
 
 1. Draw the red noise, given all the observations. That gives the chance that a fresh state is on.
 2. Draw the states from it, tied to the observed ones on each side by the holding time.
-3. Take out what leaked through the threshold in step 1 (see `_leaked`).
+3. Take out what leaked through the threshold in step 1 (see `_reach_of_leaks`).
 """
 
 from dataclasses import dataclass
@@ -13,21 +13,22 @@ from functools import cached_property
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import batches
+from astroduty.common.numerics import batches, in_threads
 from astroduty.likelihoods.red_noise.curve import MOST_PIECES, Curve, kernels
+from astroduty.likelihoods.red_noise.lanes import UNSEEN, Lanes, Steps
 from astroduty.likelihoods.red_noise.spectra import Spectra
 
 _FEWEST_FILLED = 256  # Times at which the state between observations is drawn.
-_CELLS_AT_ONCE = 2**19  # Steps × draws.
+_CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (64, 256)  # Steps × draws; and the bounds on the draws.
 _NEAR = 5.0  # Cadences. In a longer gap, one point at its edge would say too little of the leak.
 
 
 @dataclass(frozen=True, eq=False)
-class _Steps:
+class _Times:
     """Observations, with the times to fill between them. Both ends are observations."""
 
     time: Array
-    state: Array  # 1 or 0 where it was observed, and -1 elsewhere.
+    state: Array  # 1 or 0 where it was observed, and `UNSEEN` elsewhere.
     days: Array  # That each state to be drawn stands for; 0 for an observed one.
 
     @cached_property
@@ -49,27 +50,28 @@ class _Steps:
         """The days since the observation before."""
         return np.append(np.inf, (self.time - self.time[self.neighbours[0]])[1:].clip(0))
 
-    def stretches(self) -> list["_Steps"]:
+    def stretches(self) -> list["_Times"]:
         """A long curve is cut at observations, to bound the memory."""
         ends = np.unique(np.append(self.seen[::MOST_PIECES], self.seen[-1]))
         cuts = map(slice, ends[:-1], ends[1:] + 1)
-        return [_Steps(self.time[cut], self.state[cut], self.days[cut]) for cut in cuts]
+        return [_Times(self.time[cut], self.state[cut], self.days[cut]) for cut in cuts]
 
 
 def span_shares(curve: Curve, spectra: Spectra, level: Array, rng: np.random.Generator) -> Array:
     """A draw of the span's DC for each pair of a spectrum and a level."""
-    known, steps = _divide(curve)
-    found, unseen = np.zeros((2, len(level))), steps.days.sum()
-    for stretch in steps.stretches() if unseen else ():
-        for lanes in batches(len(level), len(stretch.time), _CELLS_AT_ONCE):
-            found[:, lanes] += _days_on(curve, stretch, spectra[lanes], level[lanes], rng)
+    known, times = _divide(curve)
+    unseen = times.days.sum()
+    stretches = times.stretches() if unseen else []
+    work = list(zip(stretches, rng.spawn(len(stretches)), strict=True))
+    parts = in_threads(lambda own: _days_on(curve, own[0], spectra, level, own[1]), work)
+    found = sum(parts, np.zeros((2, len(level))))
     # The leak is known only roughly, so its scatter between the draws stays in the interval.
     drawn = np.clip(found[0] - found[1].mean(), 0, unseen)
     shares = (known @ curve.on + drawn) / (known.sum() + unseen)
     return np.where(shares > 1 - 1e-12, 1, shares)
 
 
-def _divide(curve: Curve) -> tuple[Array, _Steps]:
+def _divide(curve: Curve) -> tuple[Array, _Times]:
     """The days that each observation stands for, and the steps that stand for the rest.
 
     Bins are known for their length. The rest of each gap is shared among k states that are drawn,
@@ -91,29 +93,35 @@ def _divide(curve: Curve) -> tuple[Array, _Steps]:
     gap = np.repeat(np.arange(len(gaps)), n_drawn)
     place = (np.arange(len(gap)) + 0.5 - (np.cumsum(n_drawn) - n_drawn)[gap]) / n_drawn[gap]
     time = curve.time[gap] + in_earlier_bin[gap] + place * unseen[gap]
-    return known, _Steps(
+    return known, _Times(
         np.insert(curve.time, gap + 1, time),
-        np.insert(curve.on.astype(float), gap + 1, -1),
+        np.insert(curve.on.astype(float), gap + 1, UNSEEN),
         np.insert(np.zeros(len(curve.on)), gap + 1, drawn[gap] / n_drawn[gap]),
     )
 
 
 def _days_on(
-    curve: Curve, steps: _Steps, spectra: Spectra, level: Array, rng: np.random.Generator
-) -> tuple[Array, Array]:
+    curve: Curve, times: _Times, spectra: Spectra, level: Array, rng: np.random.Generator
+) -> Array:
     """For each lane: the days that the drawn states are on, and how many of those leaked."""
-    loops, waves = kernels(), curve.waves(steps.time)
-    timescales, variance, white, hold = curve.lanes(spectra)
-    normals, uniforms = loops.random_pools()
-    data, noise = (steps.gaps, steps.state, steps.since), (timescales, variance, white)
-    filtered = loops.filter_a_draw(*data, waves, *noise, hold, level, normals, rng)
-    fresh = loops.smooth(*filtered, steps.gaps, waves, *noise)
-    on = loops.bridge(*data, steps.state[steps.neighbours[0]], fresh, hold, uniforms, rng)
-    return steps.days.astype(on.dtype) @ on, _leaked(curve, steps, spectra, fresh)
+    timescales, variance, white = curve.components(spectra)
+    steps = Steps.of(times.gaps, curve.waves(times.time), timescales, times.state)
+    steps, earlier = steps._replace(since=times.since), times.state[times.neighbours[0]]
+    reach = _reach_of_leaks(curve, times, timescales)
+    with np.errstate(divide="ignore"):
+        leaks = variance * (1 - white) ** 2 * np.expm1(-curve.cadence / 2 / spectra.hold) ** 2
+    found = np.zeros((2, len(level)))
+    size = np.clip(_CELLS_AT_ONCE // len(times.time) // 64 * 64, *_LANES_AT_ONCE)
+    for part in batches(len(level), 1, size):
+        lanes = Lanes.of(variance[:, part], white[part], spectra.hold[part], level[part])
+        fresh, on = kernels().draw_unseen(steps, earlier, lanes, rng)
+        found[0, part] = times.days.astype(on.dtype) @ on
+        found[1, part] = np.sum(leaks[:, part] * (reach @ fresh - reach @ times.state[:, None]), 0)
+    return found
 
 
-def _leaked(curve: Curve, steps: _Steps, spectra: Spectra, fresh: Array) -> Array:
-    r"""The days on that come from taking the red noise to be normal, given the observations.
+def _reach_of_leaks(curve: Curve, times: _Times, timescales: Array) -> Array:
+    r"""The days that share each observation's leak, through each component of the red noise.
 
     A normal draw sometimes crosses the threshold where the source was seen not to. That happens
     most to the commoner state, so the span would lean towards 50 %. At an observation i the leak
@@ -125,19 +133,16 @@ def _leaked(curve: Curve, steps: _Steps, spectra: Spectra, fresh: Array) -> Arra
 
     Here r³ is interpolated between the neighbours, and v is the chance that a state holds for half
     a cadence. i is the later neighbour, whose state cannot have triggered the gap's length. Exact
-    draws would then make the sum 0 on average, so it is a control variate.
+    draws would then make the sum 0 on average, so it is a control variate. So that the sum is over
+    components, r³ is taken as (1 - white)² Σ variance exp(-3 lag / τ).
     """
-    timescales, variance, white = spectra.components(curve.shortest)
-    neighbours = np.array(steps.neighbours)
-    lag = np.abs(steps.time - steps.time[neighbours])
-    days = steps.days * lag[::-1] / np.maximum(lag.sum(axis=0), 1e-300)
+    neighbours = np.array(times.neighbours)
+    lag = np.abs(times.time - times.time[neighbours])
+    days = times.days * lag[::-1] / np.maximum(lag.sum(axis=0), 1e-300)
     days *= lag < _NEAR * curve.cadence
-    # The days that share each observation's leak, through each component of the red noise.
-    # So that the sum is over components, r³ is taken as (1 - white)² Σ variance exp(-3 lag / τ).
-    reach = np.zeros((len(timescales), len(steps.time)), fresh.dtype)
+    reach = np.zeros((len(timescales), len(times.time)), np.float32)
     for own, timescale in zip(reach, timescales, strict=True):
-        shared = days * np.exp(-np.minimum(3 * lag / timescale, 30))
-        own[:] = np.bincount(neighbours[1], shared.sum(axis=0), len(own))
-    leak = np.sum(variance * (reach @ fresh - (reach @ steps.state)[:, None]), axis=0)
-    with np.errstate(divide="ignore"):
-        return leak * (1 - white) ** 2 * np.expm1(-curve.cadence / 2 / spectra.hold) ** 2
+        if timescale < np.inf:  # The orbit is no noise.
+            shared = days * np.exp(-np.minimum(3 * lag / timescale, 30))
+            own[:] = np.bincount(neighbours[1], shared.sum(axis=0), len(own))
+    return reach
