@@ -12,7 +12,7 @@ from astroduty.likelihoods.terms import Likelihood
 from astroduty.source import conjugate as beliefs
 from astroduty.source.conjugate import FLAT, PosteriorMixtures, log_marginals
 from astroduty.source.mixture import BetaMixture
-from astroduty.source.tabulated import SharedGrid, Tabulated, on_own_grids
+from astroduty.source.tabulated import Grid, Tabulated
 
 TAILS = np.array([1e-4, 0.00135, 0.15865, 0.5, 0.97725, 0.99865])
 
@@ -65,12 +65,18 @@ def test_shortest_intervals_are_the_mixtures(seed, own_priors, level):
 
 
 def test_a_grid_refuses_what_it_cannot_resolve():
-    a, b = np.array([2.0, 1e-3]), np.array([8.0, 8.0])
-    on, off = np.array([5.0, 0, 5e5]), np.array([20.0, 20, 5e5])
-    table = SharedGrid.resolving(a, b, 25).posteriors(np.zeros((1, 2)), on, off)
-    assert table.chosen.tolist() == [0]  # Not the spike at 0, nor the peak between two nodes.
+    prior = BetaMixture(np.array([[2.0, 1e-3]]), np.array([[8.0, 8.0]]), np.full((1, 2), 0.5))
+    data = BetaMixture(
+        np.array([[6.0], [1], [5e5]]), np.array([[21.0], [21], [5e5]]), np.ones((3, 1))
+    )
+    grid = Grid.resolving(prior.a[0, :1], prior.b[0, :1], 25)
+    assert grid.tabulate(prior, data).chosen.tolist() == [0]  # Not a spike at 0, nor a narrow peak.
     a, b = np.array([[20.0, 30], [20, 3e5]]), np.array([[80.0, 70], [80, 7e5]])
-    assert on_own_grids(BetaMixture(a, b, np.tile([0.9999, 0.0001], (2, 1)))).chosen.tolist() == [0]
+    mixtures, grid = (
+        BetaMixture(a, b, np.tile([0.9999, 0.0001], (2, 1))),
+        Grid.resolving(a[0], b[0], 0),
+    )
+    assert grid.tabulate(mixtures, FLAT.mixture).chosen.tolist() == [0]
 
 
 @pytest.mark.parametrize("prior", ["3fgl-fsrq-detected", "bat-lmxb-30mcrab"])

@@ -3,28 +3,28 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from astroduty.api.choosing import Reading
 from astroduty.api.loading import Numbers
-from astroduty.api.sources import Cadence, PriorChoice, estimate, resolve_prior
+from astroduty.api.sources import Cadence, PriorChoice, posterior_of, resolve_prior
 from astroduty.common.arguments import LEVELS, parse_fraction, probability, whole
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
+from astroduty.common.numerics import in_threads
 from astroduty.common.options import Options, option, with_keywords
-from astroduty.common.progress import tracked
+from astroduty.common.progress import showing
 from astroduty.common.text import level_text
+from astroduty.likelihoods.interface import Future
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.source.planning import (
     Campaign,
     Plan,
     SimulatedCampaign,
     campaign_of,
-    smallest_campaign,
 )
 from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS
 
@@ -74,11 +74,27 @@ class Goals(Options):
         width, limits = self.width, (self.assurance, self.max_obs)
         if width is not None:
             goal = f"{level_text(self.level)} interval at most {100 * width:g} points wide"
-            chance = partial(campaign.chance_of_width, width=width, level=self.level)
-            yield goal, *smallest_campaign(chance, *limits)
+            yield goal, *campaign.to_narrow(width, self.level, *limits)
         if self.catch is not None:
             goal = f"catch it {state} {self.catch} or more times"
             yield goal, *campaign.to_catch(self.catch, *limits)
+
+
+class Answer(NamedTuple):
+    """For one source. The last three are set only if its next observations are correlated."""
+
+    solved: list[tuple[str, float, float]]
+    future: Future | None = None
+    length: int = 0  # Of the longest campaign.
+    at_other_cadences: Any = None
+
+    @classmethod
+    def of(cls, campaign: Campaign, goals: Goals, state: str) -> "Answer":
+        solved = list(goals.solved(campaign, state))
+        if not isinstance(campaign, SimulatedCampaign):
+            return cls(solved)
+        future, length = campaign.future, max((int(n) for _, n, _ in solved if n > 0), default=0)
+        return cls(solved, future, length, future.at_other_cadences(length or 100, campaign.dc))
 
 
 @with_keywords
@@ -110,32 +126,31 @@ def plan(
         choice = replace(choice, prior=class_prior)  # So that the file is read only once.
     if data is None and all(value is None for value in vars(numbers).values()):
         numbers = Numbers(n_obs=0)
-    found = estimate(
-        data, **vars(numbers), choice=choice, dependence=dependence, noise=noise, reading=reading
-    )
+    found = posterior_of(data, numbers, choice, dependence, noise, reading)
     counts = found.counts
 
-    goals, cadences, far, independent = [], [], [], []
-    for row, name in enumerate(tracked(counts.names.tolist(), noise.progress)):
-        campaign = campaign_of(found, row)
-        solved, spacing = list(wanted.solved(campaign, counts.state)), float(cadence or np.nan)
-        if isinstance(campaign, SimulatedCampaign):
-            length = max((int(n) for _, n, _ in solved if n > 0), default=0)
-            future, spacing = campaign.future, campaign.future.cadence
+    def work(row: int) -> Answer:
+        return Answer.of(campaign_of(found, row), wanted, counts.state)
+
+    with showing(noise.progress):
+        if wanted.catch is not None:
+            _ = found.in_the_long_run  # Fitted once, and not by each thread.
+        answers = in_threads(work, range(len(counts.table)), "Planning")
+    goals, cadences, far = [], [], []
+    for name, (solved, future, length, others) in zip(counts.names.tolist(), answers, strict=True):
+        if future:
             far += [name] * future.is_beyond_data(length)
             report(*future.doubts())
-            if len(others := future.at_other_cadences(length or 100, campaign.dc)):
-                cadences.append(others.assign(source=name))
+            cadences += [others.assign(source=name)] * bool(len(others))
         elif correlated:
             raise InputError(
                 "A correlated plan needs a light curve; or --cadence, the days between "
                 "observations, with episodes or with a class prior that holds a correlation."
             )
-        else:
-            independent.append(name)
+        spacing = future.cadence if future else float(cadence or np.nan)
         goals += [(name, goal, n_more, chance, n_more * spacing) for goal, n_more, chance in solved]
-    if independent and counts.corrected:
-        report(Finding("plan-assumes-independence"))
+    if not all(answer.future for answer in answers):
+        report(*found.observed.doubts_of_binomial("plan-assumes-independence"))
     table = pd.DataFrame(goals, columns=["source", "goal", "n_more", "probability", "days"])
     for column in ("rule", "dc_of"):
         if column in counts.table:

@@ -15,7 +15,7 @@ from astroduty.api.sources import PriorChoice, estimate
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import COMMON, Intervals, Options, option, with_keywords
-from astroduty.common.progress import tracked
+from astroduty.common.progress import showing, tracked
 from astroduty.common.text import plural
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.observations.counts import Counts
@@ -185,7 +185,7 @@ class Series:
         quiet = replace(self.noise, progress=False, drawn={})
         for rule in tracked(self.rules, self.noise.progress):
             reading = replace(self.reading, rule=rule)
-            with listen(capture=True) as listener:
+            with listen(capture=True) as listener, showing(False):
                 tables.append(rows(rule, correlated=correlated, noise=quiet, reading=reading))
             heard.append(listener.findings)
         report(*_merged(self.rules, heard))

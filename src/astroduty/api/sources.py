@@ -29,7 +29,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike
 from astroduty.common.findings import Finding, report
 from astroduty.common.options import COMMON, MODEL, OUTPUT, Levels, Options, option, with_keywords
-from astroduty.common.progress import progress_bar
+from astroduty.common.progress import showing
 from astroduty.io.stored.priors import load_prior
 from astroduty.likelihoods.choice import Correlated, assess
 from astroduty.likelihoods.interface import Observed
@@ -164,6 +164,21 @@ def estimate(
     >>> round(estimate(n_obs=30, n_on=0).upper_limit(0.95), 4)
     0.0921
     """
+    found = posterior_of(data, numbers, choice, dependence, noise, reading)
+    if dependence.cadence and not found.observed.has_future:
+        report(Finding("cadence-unused"))
+    return found
+
+
+def posterior_of(
+    data: Any,
+    numbers: Numbers,
+    choice: PriorChoice,
+    dependence: Cadence,
+    noise: Noise,
+    reading: Reading,
+) -> Posterior:
+    """`estimate`, for callers that have their options in groups."""
     prior = choice.prior
     before, class_prior = resolve_prior(prior)
     if choice.allow_unlike and class_prior is None:
@@ -301,13 +316,13 @@ def class_mixtures_of(
     prior: ClassPrior, observed: Observed, shape: tuple[int, ...], flat: float, allow_unlike: bool
 ) -> PosteriorMixtures:
     """What the class says of each of these sources, with a warning where it may not apply."""
-    check_alike(prior, observed.counts, observed.deconvolution is not None, allow_unlike)
+    facts = observed.facts
+    check_alike(prior, observed.counts, bool(facts["intrinsic"]), allow_unlike)
     check_applicable(prior, observed.counts, flat)
-    own = {
-        "span_days": observed.timing.states and observed.span_days
-    }  # Counts may be of a longer one.
-    report(*compare_spans(prior.provenance, own, ("the prior", "these data"), spreads=False))
-    check_noise(prior, observed.deconvolution is not None or not observed.counts.n_obs.any())
+    own = facts if observed.timing.states else {}  # Counts may be of a longer span than it shows.
+    spans = {"span_days": own.get("span_days")}
+    report(*compare_spans(prior.provenance, spans, ("the prior", "these data"), spreads=False))
+    check_noise(prior, bool(facts["intrinsic"]) or not observed.counts.n_obs.any())
     priors = prior.priors_of(observed.counts)
     if flat <= CLASS_FLAT_WEIGHT:
         warn_of_conflict(priors, observed.likelihood, observed.counts.names, can_yield=flat > 0)
@@ -339,9 +354,7 @@ def continue_from(
 ) -> tuple[Observed, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
     old, counts, timing = earlier.counts, observed.counts, observed.timing
-    if earlier.mixtures.likelihood.total.any() and (earlier.observed.deconvolution is None) != (
-        observed.deconvolution is None
-    ):
+    if earlier.mixtures.likelihood.total.any() and earlier.observed.noun != observed.noun:
         raise InputError("Of the earlier posterior and these data, only one is intrinsic=True.")
     if old.state != counts.state:
         raise InputError("Of the earlier posterior and these data, only one is inactive=True.")
@@ -387,24 +400,14 @@ def observe(
 ) -> Observed:
     """Sources to be `fitted` share what they learn. A `prior` brings what its class did."""
     known, learnt = (prior.correlation, prior.deconvolution) if prior else (None, None)
-    true, one_class = None, fitted is not None
-    if isinstance(data, States) and (data.unbinned or data).measured is not None:
+    true, selected = None, (fitted.selected or 0) if fitted else 0
+    if isinstance(data, States):
         kinds = kinds_of(data.sources, fitted.covariates) if fitted else None
-        with progress_bar(noise.progress, "Telling variability from noise") as advance:
-            true = true_fluxes(data, noise, learnt, kinds=kinds, advance=advance)
-        kept = leave_out(data.sources, true.without_meaning(data))
-        data, true = (
-            (data, true) if len(kept) == len(true.curves) else (data.take(kept), true.take(kept))
-        )
-        true = true if true.has_draws.any() else None
-    with progress_bar(noise.progress, "Fitting the red noise") as advance:
-        return assess(
-            data,
-            correlated,
-            true=true,
-            known=known,
-            one_class=one_class,
-            selected=(fitted.selected or 0) if fitted else 0,
-            cadence=cadence,
-            advance=advance,
-        )
+        if true := true_fluxes(data, noise, learnt, kinds=kinds):
+            kept = leave_out(data.sources, true.without_meaning(data))
+            if len(kept) < len(true.curves):
+                data, true = data.take(kept), true.take(kept)
+            true = true if true.has_draws.any() else None
+    given: dict[str, Any] = {"true": true, "known": known, "cadence": cadence}
+    with showing(noise.progress):
+        return assess(data, correlated, one_class=bool(fitted), selected=selected, **given)

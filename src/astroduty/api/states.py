@@ -21,7 +21,7 @@ from astroduty.common.arguments import Array, interval_columns
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import Intervals, Options, option, with_keywords
-from astroduty.common.progress import progress_bar, tracked
+from astroduty.common.progress import tracked
 from astroduty.likelihoods.choice import assess
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.intrinsic.options import Noise
@@ -77,8 +77,7 @@ def states(
     true = None
     if (observed.unbinned or observed).measured is not None:
         kinds = pd.factorize(labels)[0] if is_fitted else None
-        with progress_bar(noise.progress, "Telling variability from noise") as advance:
-            true = true_fluxes(observed, noise, kinds=kinds, advance=advance)
+        true = true_fluxes(observed, noise, kinds=kinds)
     sources = {
         row: follow_source(found, row, definition, true, noise.seed, intervals.levels)
         for row in tracked(np.flatnonzero(observed.n_obs).tolist(), noise.progress)

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import Array
+from astroduty.common.progress import progress_bar, showing
 
 _CELLS_PER_BATCH = 100_000
 _MOST_THREADS = 4
@@ -30,10 +31,13 @@ def distinct_rows(*columns: Array) -> tuple[Array, Array]:
     return examples, inverse
 
 
-def once_each(work: Callable[[Any], T], objects: Sequence[Any]) -> list[T]:
-    """`work` on each object. One that is there several times has one result, which is shared."""
-    found = {key: work(each) for key, each in {id(each): each for each in objects}.items()}
-    return [found[id(each)] for each in objects]
+def once_each(
+    work: Callable[[Any], T], objects: Sequence[Any], doing: str = "", key: Callable[..., Any] = id
+) -> list[T]:
+    """`in_threads`, in which objects that have one `key` share one result."""
+    distinct = {key(each): each for each in objects}
+    found = dict(zip(distinct, in_threads(work, [*distinct.values()], doing), strict=True))
+    return [found[key(each)] for each in objects]
 
 
 def symmetric_roots(covariances: Array) -> Array:
@@ -53,13 +57,22 @@ def map_batches(work: Callable[[slice], Array], n_rows: int, cells_per_row: int)
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def in_threads(work: Callable[[Any], T], pieces: Sequence[Any]) -> list[T]:
-    """`work` on each piece. The order of running varies, so it must draw no random numbers."""
+def in_threads(work: Callable[[Any], T], pieces: Sequence[Any], doing: str = "") -> list[T]:
+    """`work` on each piece, under a progress bar if it says what it is `doing`.
+
+    The order of running varies, so pieces must not share a random generator.
+    """
     if len(pieces) == 1:
         return [work(pieces[0])]
     # The caller's context carries its listeners and NumPy's error state to each thread.
-    context, pool = copy_context(), ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
+    with showing(False):
+        context, found = copy_context(), []
+    pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
-        return list(pool.map(lambda piece: context.copy().run(work, piece), pieces))
+        with progress_bar(None if doing else False, doing) as advance:
+            for result in pool.map(lambda piece: context.copy().run(work, piece), pieces):
+                found.append(result)
+                advance(len(found) / len(pieces))
     finally:  # After Ctrl-C or an error, only the pieces in hand are finished.
         pool.shutdown(wait=False, cancel_futures=True)
+    return found

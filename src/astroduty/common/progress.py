@@ -4,6 +4,7 @@ import sys
 import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from functools import cache
 from typing import TypeVar
@@ -14,6 +15,7 @@ Advance = Callable[[float], None]  # Is told the share of the work that is done.
 _Step = TypeVar("_Step")
 
 _PATIENCE = 1.0  # Seconds of work before a bar appears.
+_IS_SHOWN = ContextVar("is_shown", default=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -24,12 +26,22 @@ class WithProgress(Options):
 
 
 @contextmanager
-def progress_bar(shown: bool, work: str, *, waiting: str = "") -> Iterator[Advance]:
-    """A bar that appears once the work has taken a while.
+def showing(shown: bool) -> Iterator[None]:
+    """Say whether the long steps inside this show their progress."""
+    token = _IS_SHOWN.set(shown)
+    try:
+        yield
+    finally:
+        _IS_SHOWN.reset(token)
+
+
+@contextmanager
+def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterator[Advance]:
+    """A bar that appears once the work has taken a while. For None, `showing` decides.
 
     `waiting` names a first stage that cannot report its progress, and is shown at once.
     """
-    start = time.monotonic()
+    start, shown = time.monotonic(), _IS_SHOWN.get() if shown is None else shown
     with ExitStack() as stack:
         bar = _open_bar(stack, work, waiting) if shown and waiting else None
 

@@ -61,6 +61,10 @@ class Binomial(Observed):
         return future_in_time(self, row, even)
 
     @property
+    def has_future(self) -> bool:
+        return bool(self.timing.models) and super().has_future
+
+    @property
     def default_priors(self) -> Array:
         """The paper's flat prior; but for an n_eff of red noise, that of the model in time."""
         name = "jeffreys" if self.counts.allow_for_red_noise else "flat"

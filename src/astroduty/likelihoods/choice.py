@@ -1,6 +1,5 @@
 """Which likelihood the data and the options call for."""
 
-from collections.abc import Callable
 from typing import Any, Literal
 
 from astroduty.common.errors import InputError
@@ -47,7 +46,6 @@ def likelihood_of(
     one_class: bool = False,
     selected: int = 0,
     cadence: float | None = None,
-    advance: Callable[[float], None] = lambda done: None,
 ) -> Observed:
     """The likelihood of these data.
 
@@ -71,8 +69,8 @@ def likelihood_of(
         counted = Binomial(Counts(tally(data)), Timing(data, cadence=cadence))
         return counted if true is None else intrinsic.independent(counted, true)
     if true is None:
-        return of_states(data, how, known, cadence, advance)
-    return intrinsic.correlated(data, true, how, known, cadence, advance)
+        return of_states(data, how, known, cadence)
+    return intrinsic.correlated(data, true, how, known, cadence)
 
 
 def _can_correlate(data: States | Counts, knows_spectra: bool, selected: int) -> bool:

@@ -157,6 +157,9 @@ class Curves(InTime):
     """Light curves under the model of red noise."""
 
     name: ClassVar[str] = "curves"
+    citations: ClassVar[tuple[str, ...]] = (
+        "Red noise as a sum of Ornstein-Uhlenbeck processes: Kelly et al. 2011, ApJ 730, 52",
+    )
 
     curves: Sequence[Curve]
 
@@ -167,6 +170,10 @@ class Curves(InTime):
     @property
     def follows_states(self) -> bool:
         return self.timing.states is not None
+
+    def profile(self, row: int, dc: Array, phases: Array, rng: np.random.Generator) -> Array | None:
+        model = self.timing.models[row]
+        return model.profile(dc, phases, rng) if model.curve.period else None
 
     @cached_property
     def in_the_long_run(self) -> Observed:
@@ -234,24 +241,17 @@ def fit_curves(
     curves: Sequence[Curve],
     how: Learning,
     known: Correlation | None,
-    advance: Callable[[float], None],
 ) -> tuple[list[RedNoise], ClassNoise | None, Correlation | None]:
     """Each source's model; and if they are of one class, what it learnt and what it passes on."""
-    done, total = 0, max(sum(len(curve.on) for curve in curves), 1)
-
-    def count(points: int) -> None:
-        nonlocal done
-        advance((done := done + points) / total)
-
     known = None if how.own else known
     groups = [] if known or (how.own and not how.one_class) else _classes_of(states, how.one_class)
     alone = np.setdiff1d(np.arange(len(curves)), np.concatenate([[-1], *groups]))
     noise, shared = None, known
-    lone = fit_alone([curves[row] for row in alone], known.members if known else None, count)
+    lone = fit_alone([curves[row] for row in alone], known.members if known else None)
     models = dict(zip(alone, lone, strict=True))
     for rows in groups:
         members = [curves[row] for row in rows]
-        fits, learnt = fit_together(members, how, count)
+        fits, learnt = fit_together(members, how)
         models |= zip(rows, fits, strict=True)
         if not (how.own or how.one_class):
             report(Finding("shared-red-noise"))
@@ -280,7 +280,7 @@ def summarised(
 
 
 def _terms_of(models: Sequence[RedNoise], work: Callable[[RedNoise], Terms]) -> Likelihood:
-    return Likelihood.of_rows(once_each(work, models))
+    return Likelihood.of_rows(once_each(work, models, "Finding the likelihoods"))
 
 
 def of_states(
@@ -288,10 +288,9 @@ def of_states(
     how: Learning,
     known: Correlation | None,
     cadence: float | None,
-    advance: Callable[[float], None],
 ) -> Curves:
     curves = curves_of(states)
-    models, noise, shared = fit_curves(states, curves, how, known, advance)
+    models, noise, shared = fit_curves(states, curves, how, known)
     days = time_scale([curve.span for curve in curves]) if how.one_class else None
     counts, likelihood = summarised(Counts(tally(states)), models, days)
     if not states.timed.all():

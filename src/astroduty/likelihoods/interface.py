@@ -27,6 +27,7 @@ from astroduty.likelihoods.red_noise.source import RedNoise
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.observations.counts import TIME_SCALE, Counts
 from astroduty.observations.curves import States
+from astroduty.observations.orbits import orbits_of
 
 
 @dataclass(frozen=True)
@@ -117,6 +118,7 @@ class Observed(ABC):
 
     name: ClassVar[str]  # In stored fits.
     is_binomial: ClassVar[bool] = False  # Whether a count is, given the DC.
+    citations: ClassVar[tuple[str, ...]] = ()  # Beside the paper.
 
     counts: Counts
     timing: Timing = field(default_factory=Timing)
@@ -189,9 +191,51 @@ class Observed(ABC):
         return self.timing.states, np.zeros(len(self.counts.table))
 
     @property
+    def facts(self) -> dict[str, Any]:
+        """What a fit's provenance records of the likelihood."""
+        return {
+            "correlated": self.counts.corrected,
+            "intrinsic": True if self.deconvolution else None,
+            "span_days": self.span_days,
+        }
+
+    @property
+    def blur(self) -> float:
+        """The share of the true states' variance that the data leave unresolved."""
+        return self.deconvolution.blur if self.deconvolution else 0.0
+
+    @property
+    def noun(self) -> str:
+        """What the DC is a share of."""
+        return "observations"
+
+    def columns(self, default_prior: Array | None) -> dict[str, Array]:
+        """What a table of results says of how each source's was made."""
+        is_named = default_prior is not None and self.counts.corrected
+        return {"default_prior": default_prior} if is_named else {}  # type: ignore[dict-item]
+
+    @property
+    def has_future(self) -> bool:
+        """Whether any source's next observations are not binomial."""
+        return any(map(self.future, range(len(self.counts.table))))
+
+    def doubts_of_binomial(self, code: str) -> list[Finding]:
+        """This finding, if the next observations will not be independent, though taken to be."""
+        return [Finding(code)] if self.counts.corrected else []
+
+    @property
     def follows_states(self) -> bool:
         """Whether `timing.models` have followed each curve, and so give its span and its future."""
         return False
+
+    @property
+    def orbits(self) -> dict[int, tuple[float, float]]:
+        """The period and the epoch of each source whose DC is known against phase."""
+        return orbits_of(self.timing.states) if self.timing.states else {}
+
+    def profile(self, row: int, dc: Array, phases: Array, rng: np.random.Generator) -> Array | None:
+        """The DC at these phases, for draws of its mean; None if phases are independent."""
+        return None
 
     @property
     def in_the_long_run(self) -> "Observed":

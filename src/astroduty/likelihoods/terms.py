@@ -9,6 +9,7 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.numerics import distinct_rows
+from astroduty.common.quantiles import find_quantile
 
 Terms = tuple[Array, Array, Array]  # One source's on, off and log weight.
 
@@ -209,17 +210,17 @@ def equivalent_counts(likelihood: Likelihood, a: Array, b: Array) -> tuple[Array
     first, second = np.where(is_common[:, None], [second, first], [first, second])
     a, b = np.where(is_common, [b, a], [a, b])
 
-    def quantile(p: float) -> Array:
-        def excess(x: Array) -> Array:
-            return (
-                np.sum(share * special.betainc(first, second, x[:, None] / (1 + x[:, None])), 1) - p
-            )
+    norm = special.betaln(first, second)
 
-        odds = _root(excess, len(a), 32, 1e-30)
-        return np.maximum(odds / (1 + odds), 1e-30)
+    def cdf(rows: Array, x: Array) -> Array:
+        return np.sum(share[rows] * special.betainc(first[rows], second[rows], x[:, None]), axis=1)
 
-    tail = special.ndtr(-1)
-    low, high = quantile(tail), quantile(1 - tail)
+    def pdf(rows: Array, x: Array) -> Array:
+        logs = (first[rows].T - 1) * np.log(x) + (second[rows].T - 1) * np.log1p(-x)
+        return np.sum(share[rows] * np.exp(logs.T - norm[rows]), axis=1)
+
+    tail, mean = special.ndtr(-1), np.sum(share * first / (first + second), axis=1)
+    low, high = (find_quantile(cdf, pdf, 0 * mean + p, mean).clip(1e-30) for p in (tail, 1 - tail))
 
     def rare(common: Array) -> Array:
         return _root(lambda n: tail - special.betainc(a + n, b + common, low), len(a), 28)
@@ -229,10 +230,10 @@ def equivalent_counts(likelihood: Likelihood, a: Array, b: Array) -> tuple[Array
     return on, off
 
 
-def _root(rising: Callable[[Array], Array], size: int, halvings: int, unit: float = 1.0) -> Array:
-    """Where each function crosses 0, from 0 to 1e8, by bisection in ln(1 + x / unit)."""
-    low, step = np.zeros(size), np.log(1e8 / unit)
+def _root(rising: Callable[[Array], Array], size: int, halvings: int) -> Array:
+    """Where each function crosses 0, from 0 to 1e8, by bisection in ln(1 + x)."""
+    low, step = np.zeros(size), np.log(1e8)
     for _ in range(halvings):
         step /= 2
-        low += step * (rising(unit * np.expm1(low + step)) < 0)
-    return unit * np.expm1(low)
+        low += step * (rising(np.expm1(low + step)) < 0)
+    return np.expm1(low)

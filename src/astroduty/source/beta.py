@@ -5,7 +5,7 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.gamma import log_rising
-from astroduty.source.quantiles import find_quantile
+from astroduty.common.quantiles import find_quantile
 
 # SciPy's incomplete Beta function gets slow, then wrong, where these limits are exact enough.
 _NORMAL_FROM = 1e8  # Both parameters this large: the logit is nearly normal.

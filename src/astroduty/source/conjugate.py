@@ -22,7 +22,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.numerics import distinct_rows, map_batches
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.source.mixture import BetaMixture
-from astroduty.source.tabulated import LEAST_TAIL, OWN_NODES, SharedGrid, Tabulated, on_own_grids
+from astroduty.source.tabulated import LEAST_TAIL, Grid, Tabulated
 
 # Enough groups of draws to keep a posterior's tails, where all the draws would cost too much.
 SOME_GROUPS = 16
@@ -34,6 +34,7 @@ _FEWEST_TO_TABULATE = 32  # Distinct sources.
 _FEWEST_COMPONENTS = 4
 _QUANTILE_COST = 4  # The arrays that a search for quantiles holds, for each component.
 _LEAST_CELLS = 16  # What even one Beta costs, so that threads share a few thousand.
+_SAMPLED_PRIORS = 8  # Where each source has its own, the grid is made to suit so many.
 _TABLE_BATCHES = 10  # A table holds this many usual batches, since its summaries have overheads.
 
 
@@ -192,7 +193,7 @@ class PosteriorMixtures:
             or self._n_components < _FEWEST_COMPONENTS
             or not all(extra.size for extra in extras)
             or np.any((nearest > 0) & (nearest < LEAST_TAIL))
-            or not (np.size(tails) or self._can_share_grid)  # Then moments are cheap as they are.
+            or (self._is_merged_first and not np.size(tails))  # Its moments are then at hand.
         ):
             return self.each(summary, *extras, cost=_QUANTILE_COST)
         return self._once_each(partial(self._from_tables, summary), extras)
@@ -219,27 +220,27 @@ class PosteriorMixtures:
     def _from_tables(self, summary: Summary, sources: Array, *extras: Array) -> Array:
         """A large N needs a fine grid, so each factor of 16 in N has its own."""
         sizes = self.likelihood.total[sources]
-        tiers = np.log2(np.maximum(sizes, 16)) // 4 * self._can_share_grid
+        tiers, parts = np.log2(np.maximum(sizes, 16)) // 4, []
+        sample = np.linspace(0, self.size - 1, _SAMPLED_PRIORS).astype(int)
+        priors = self.priors.take(sample).components()
+        betas = priors.a.ravel(), priors.b.ravel()
 
-        def work(grid: SharedGrid | None, cases: Array, batch: slice) -> Array:
-            table = self._tabulate(sources[cases[batch]], grid)
-            vouched = summary(table, *(extra[cases[batch]][table.chosen] for extra in extras))
-            found = np.full((len(cases[batch]), *vouched.shape[1:]), np.nan)
-            found[table.chosen] = vouched
-            return found
+        def work(grid: Grid | None, cases: Array, batch: slice) -> Array:
+            rows, own = sources[cases[batch]], [extra[cases[batch]] for extra in extras]
+            if grid is None:
+                return self._from_mixtures(summary, _QUANTILE_COST, rows, *own)
+            table = self._tabulate(rows, grid)
+            found = summary(table, *(extra[table.chosen] for extra in own))
+            if not len(left := np.setdiff1d(np.arange(len(rows)), table.chosen)):
+                return found
+            rest = self._from_mixtures(summary, _QUANTILE_COST, rows[left], *(x[left] for x in own))
+            return np.concatenate([found, rest])[np.argsort(np.append(table.chosen, left))]
 
-        parts = []
         for cases in (np.flatnonzero(tiers == tier) for tier in np.unique(tiers)):
-            grid = self._shared_grid(sizes[cases].max())
-            nodes = grid.n_nodes if grid else max(OWN_NODES, _QUANTILE_COST * self._n_components)
-            cells = max(nodes, self.cells_per_source) // _TABLE_BATCHES
+            grid = Grid.resolving(*betas, sizes[cases].max())
+            cells = max(grid.logs.shape[1] if grid else 0, self.cells_per_source) // _TABLE_BATCHES
             parts.append(map_batches(partial(work, grid, cases), len(cases), cells))
-        found = np.concatenate(parts)[np.argsort(np.argsort(tiers, kind="stable"))]
-        # A table leaves out the rows that it cannot vouch for.
-        if (left := np.isnan(found.reshape(len(found), -1)[:, 0])).any():
-            of_left = (extra[left] for extra in extras)
-            found[left] = self._from_mixtures(summary, _QUANTILE_COST, sources[left], *of_left)
-        return found
+        return np.concatenate(parts)[np.argsort(np.argsort(tiers, kind="stable"))]
 
     @property
     def _n_components(self) -> int:
@@ -247,27 +248,22 @@ class PosteriorMixtures:
         kept = self.priors.places if self._starts is None else self._starts
         return len(kept) * self.likelihood.n_terms
 
-    @cached_property
-    def _can_share_grid(self) -> bool:
-        """It pays where all priors have the same Betas, or the likelihoods have many terms."""
-        has_same_betas = (
-            self._starts is None and len(self.priors.take(slice(2)).components().a) == 1
-        )
-        return has_same_betas or self.likelihood.n_terms > 1
+    @property
+    def _is_merged_first(self) -> bool:
+        """Whether a table is made from a few merged Betas, and not from the prior's many."""
+        return self._starts is not None and self.likelihood.n_terms == 1
 
-    def _shared_grid(self, n_obs: float) -> SharedGrid | None:
-        if not self._can_share_grid:
-            return None
-        first = self.priors.take(slice(1)).components()
-        return SharedGrid.resolving(first.a[0], first.b[0], n_obs)
+    def _tabulate(self, rows: Array, grid: Grid) -> Tabulated:
+        if self._is_merged_first:
+            return grid.tabulate(self.mixture(rows), FLAT.mixture)
+        own = self.likelihood.take(rows)
+        under_flat = BetaMixture(own.on + 1, own.off + 1, own.shares)
+        return grid.tabulate(self.priors.take(rows).components(), under_flat)
 
-    def _tabulate(self, rows: Array, grid: SharedGrid | None) -> Tabulated:
-        if grid is None:
-            return on_own_grids(self.mixture(rows))
-        prior, likelihood = self.priors.take(rows).components(), self.likelihood.take(rows)
-        if likelihood.n_terms > 1:
-            return grid.of_uncertain(prior, likelihood)
-        return grid.posteriors(prior.log_weight, likelihood.on[:, 0], likelihood.off[:, 0])
+    def draws(self, size: int, rows: Array) -> list[tuple[Array, np.random.Generator]]:
+        """For each source: draws of its DC, and their generator. No draw depends on its company."""
+        mixture, rngs = self.mixture(rows), [np.random.default_rng(0) for _ in rows]
+        return [(mixture.rows([at]).draw(size, rng)[0], rng) for at, rng in enumerate(rngs)]
 
 
 def plain(values: Array) -> Array | float:

@@ -8,10 +8,10 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.gamma import log_marginal_likelihood
+from astroduty.common.quantiles import find_quantile
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.source.beta import beta_cdf, beta_pdf, guess_quantile, log_beta
 from astroduty.source.peaks import highest_peak, shortest_interval
-from astroduty.source.quantiles import find_quantile
 
 _NEGLIGIBLE_WEIGHT = 1e-13
 _MOST_MODE_HINTS = 64
@@ -50,8 +50,9 @@ class BetaMixture:
     def log_norm(self) -> Array:
         return log_beta(self.a, self.b)
 
-    def rows(self, chosen: Array) -> "BetaMixture":
-        return BetaMixture(*(x[chosen] for x in np.broadcast_arrays(self.a, self.b, self.weight)))
+    def rows(self, chosen: Array | list[int]) -> "BetaMixture":
+        arrays = self.a, self.b, self.weight
+        return BetaMixture(*(x[chosen if len(x) > 1 else np.multiply(chosen, 0)] for x in arrays))
 
     def with_another(self, a: Array | float, b: Array | float, share: float) -> "BetaMixture":
         """Mixed with one more Beta, which may differ between the rows."""

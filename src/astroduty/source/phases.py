@@ -9,7 +9,7 @@ from astroduty.common.arguments import Array, interval_columns, interval_tails
 from astroduty.common.numerics import in_threads
 from astroduty.likelihoods.interface import Observed
 from astroduty.observations.curves import States
-from astroduty.observations.orbits import bins_of, orbits_of, phases_of
+from astroduty.observations.orbits import bins_of, phases_of
 from astroduty.source.conjugate import PosteriorMixtures
 from astroduty.source.mixture import BetaMixture
 
@@ -18,10 +18,7 @@ _PARTS, _DRAWS = 4, 2000  # The model is averaged over so many phases in each bi
 
 
 def has_phases(observed: Observed) -> bool:
-    """Noisy states have a profile only through the model in time."""
-    states = observed.timing.states
-    is_known = observed.follows_states or observed.deconvolution is None
-    return states is not None and is_known and bool(orbits_of(states))
+    return bool(observed.orbits)
 
 
 def phase_table(
@@ -30,14 +27,12 @@ def phase_table(
     """A row for each bin of phase, of each source that has an orbit."""
     states, tails = observed.timing.states, interval_tails(levels)
     assert states is not None
-    orbits, middles = orbits_of(states), (np.arange(N_BINS) + 0.5) / N_BINS
+    orbits, middles = observed.orbits, (np.arange(N_BINS) + 0.5) / N_BINS
 
     def of_source(row: int) -> pd.DataFrame:
         n_on, n_obs = _folded(states, row, *orbits[row])
-        if observed.follows_states and observed.timing.models[row].curve.period:
-            rng, size = np.random.default_rng(0), N_BINS * _PARTS
-            dc = mixtures.mixture(np.array([row])).draw(_DRAWS, rng)[0]
-            draws = observed.timing.models[row].profile(dc, (np.arange(size) + 0.5) / size, rng)
+        ((dc, rng),), size = mixtures.draws(_DRAWS, np.array([row])), N_BINS * _PARTS
+        if (draws := observed.profile(row, dc, (np.arange(size) + 0.5) / size, rng)) is not None:
             draws = draws.reshape(_DRAWS, N_BINS, _PARTS).mean(axis=2)
             found = [draws.mean(axis=0), *np.quantile(draws, tails, axis=0)]
         else:  # The paper's Eq. 7, with its flat prior.

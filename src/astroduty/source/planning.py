@@ -3,10 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.text import html_table
@@ -17,6 +18,7 @@ from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS, count_pmf
 
 _MOST_OUTCOMES = 65  # The width is smooth in the outcome, so it is interpolated between these.
 _DRAWS = 2000
+_POWERS = [2**power for power in range(20)]
 
 
 @dataclass(frozen=True, repr=False)
@@ -85,6 +87,18 @@ class Campaign:
         narrow = np.interp(np.arange(trials + 1), outcomes, widths**2) <= width**2
         return float(min(pmf[narrow].sum(), 1))
 
+    def to_narrow(
+        self, width: float, level: float, assurance: float, most: int
+    ) -> tuple[float, float]:
+        """The observations needed for an interval so narrow, and the chance reached."""
+        # The search starts where the variance, which falls as 1 / N, gives a normal so narrow.
+        one = self.posterior.matched()
+        worth = (one.a + one.b).item()
+        lacking = worth * (one.var().item() * (2 * special.ndtri((1 + level) / 2) / width) ** 2 - 1)
+        start = next((n for n in _POWERS if self.effective_size(n) > lacking), most)
+        chance = partial(self.chance_of_width, width=width, level=level)
+        return smallest_campaign(chance, assurance, most, start)
+
     def to_catch(self, n_on: int, assurance: float, most: int) -> tuple[float, float]:
         """The observations needed to see the source on so often, and the chance reached."""
 
@@ -122,9 +136,8 @@ class SimulatedCampaign(Campaign):
         return float(np.interp(n_future, *self._worth))
 
     def to_catch(self, n_on: int, assurance: float, most: int) -> tuple[float, float]:
-        rng, seen, done = np.random.default_rng(0), np.zeros(_DRAWS, int), 0
-        ahead = self.found.in_the_long_run
-        dc = ahead.mixtures.mixture(np.array([self.row])).draw(_DRAWS, rng)[0]
+        ahead, seen, done = self.found.in_the_long_run, np.zeros(_DRAWS, int), 0
+        ((dc, rng),) = ahead.mixtures.draws(_DRAWS, np.array([self.row]))
         future = ahead.observed.future(self.row, even=True) or self.future
         for states in future.states(dc, most, rng):
             before, seen = seen, seen + states.sum(axis=0)
@@ -144,14 +157,14 @@ def campaign_of(found: Posterior, row: int) -> Campaign:
 
 
 def smallest_campaign(
-    chance: Callable[[int], float], wanted: float, most: int
+    chance: Callable[[int], float], wanted: float, most: int, start: int = 0
 ) -> tuple[float, float]:
     """A size that reaches `wanted` while one fewer does not (NaN if none), and its chance."""
     failing, size = -1, 0
     while (reached := chance(size)) < wanted - 1e-12:
         if size == most:
             return np.nan, reached
-        failing, size = size, min(max(2 * size, 1), most)
+        failing, size = size, min(max(2 * size, start, 1), most)
     while size - failing > 1:
         middle = (failing + size) // 2
         if (found := chance(middle)) >= wanted - 1e-12:

@@ -34,7 +34,7 @@ from astroduty.observations.counts import Counts
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.conjugate import PosteriorMixtures, plain
 from astroduty.source.mixture import BetaMixture
-from astroduty.source.phases import has_phases, phase_table
+from astroduty.source.phases import phase_table
 from astroduty.source.prediction import (
     MOST_FUTURE_OBSERVATIONS,
     Prediction,
@@ -137,9 +137,7 @@ class Posterior:
     def predict(self, n_future: int) -> Prediction:
         """The fraction of the next `n_future` observations that will be on."""
         n_future = whole(n_future, "The number to predict", most=MOST_FUTURE_OBSERVATIONS)
-        is_binomial = self.observed.is_binomial and not self.observed.timing.models
-        has_future = not is_binomial and any(map(self.observed.future, range(self.mixtures.size)))
-        kind = SimulatedPrediction if has_future else Prediction
+        kind = SimulatedPrediction if self.observed.has_future else Prediction
         return kind(self.in_the_long_run.mixtures, self.in_the_long_run.observed, n_future)
 
     @cached_property
@@ -157,7 +155,7 @@ class Posterior:
         and equal-tailed intervals. They are from the model in time. With ``correlated=False``
         each bin has the paper's posterior, with a flat prior.
         """
-        if not has_phases(self.observed):
+        if not self.observed.orbits:
             raise InputError(
                 "Phases need light curves with a period; and under intrinsic, correlated too."
             )
@@ -187,11 +185,7 @@ class Posterior:
             results |= {f"span_{name}": column for name, column in zip(names, span.T, strict=True)}
         if isinstance(self.mixtures.priors, RobustPriors):
             results["p_member"] = self.mixtures.priors.membership(self.mixtures.likelihood)
-        if self.observed.deconvolution is not None:
-            results["intrinsic"] = np.resize(self.observed.is_intrinsic, self.mixtures.size)
-        if self.default_prior is not None and self.counts.corrected:
-            results["default_prior"] = self.default_prior
-        return source_table(self.counts, results)
+        return source_table(self.counts, results | self.observed.columns(self.default_prior))
 
     def _bounds(self, levels: Sequence[float], kind: str, *, moments: bool = False) -> Array:
         """Low and high for each level, along a last axis; after the mean and std, if asked."""

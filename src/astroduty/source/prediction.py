@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from astroduty.common.arguments import (
     interval_tails,
     probability,
 )
-from astroduty.common.findings import Finding, report
+from astroduty.common.findings import report
 from astroduty.common.gamma import log_rising
 from astroduty.common.numerics import batches, in_threads
 from astroduty.common.text import html_table
@@ -47,13 +48,12 @@ class Prediction:
     """
 
     def __init__(self, mixtures: PosteriorMixtures, observed: Observed, n_future: int) -> None:
-        self.n_future, self.intrinsic = n_future, observed.deconvolution is not None
-        self._mixtures, self._names = mixtures, observed.counts.names
+        self.n_future, self.intrinsic = n_future, bool(observed.facts["intrinsic"])
+        self._mixtures, self._names, self._what = mixtures, observed.counts.names, observed.noun
         self._prepare(observed)
 
     def _prepare(self, observed: Observed) -> None:
-        if observed.counts.corrected:
-            report(Finding("forecast-without-times"))
+        report(*observed.doubts_of_binomial("forecast-without-times"))
 
     def _each(self, summary: Callable[[BetaMixture], Array], cost: int = 1) -> Array:
         return self._mixtures.each(summary, cost=cost)
@@ -115,10 +115,6 @@ class Prediction:
 
     def _repr_html_(self) -> str:
         return html_table(f"Fraction on in the next {self.n_future} {self._what}", self.summary())
-
-    @property
-    def _what(self) -> str:
-        return "true states, free of noise" if self.intrinsic else "observations"
 
 
 class SimulatedPrediction(Prediction):
@@ -211,12 +207,10 @@ def _simulate(
 ) -> list[Array]:
     """`work` on each source's position and draws of its DC. The seed is fixed."""
 
-    def one(row: int) -> Array:
-        rng = np.random.default_rng(0)
-        dc = mixtures.mixture(np.array([row])).draw(size, rng)[0]
-        return work(row, dc, rng)
-
-    return in_threads(one, range(mixtures.size))
+    rows = np.arange(mixtures.size)
+    parts = batches(len(rows), size + mixtures.cells_per_source)
+    drawn = chain.from_iterable(in_threads(lambda part: mixtures.draws(size, rows[part]), parts))
+    return in_threads(lambda own: work(own[0], *own[1]), [*enumerate(drawn)], "Simulating states")
 
 
 def count_pmf(mixture: BetaMixture, trials: int, last: int | None = None) -> Array:

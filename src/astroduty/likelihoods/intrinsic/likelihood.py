@@ -73,6 +73,14 @@ class _OfTrueStates(Observed):
         return np.ones(len(self.counts.table), bool) if self.has_draws is None else self.has_draws
 
     @property
+    def noun(self) -> str:
+        return "true states, free of noise"
+
+    def columns(self, default_prior: Array | None) -> dict[str, Array]:
+        own = np.resize(self.is_intrinsic, len(self.counts.table))
+        return {"intrinsic": own} | super().columns(default_prior)
+
+    @property
     def suspected_selection(self) -> int:
         """Noise alone can put every source on, so the sign of a selection is in the true states."""
         return int(self._true[0].typical()[0].min() > _SURELY_ON)
@@ -123,6 +131,11 @@ class Intrinsic(_OfTrueStates, Binomial):
     @property
     def _true(self) -> tuple[Likelihood, Array]:
         return self.likelihood, np.full(len(self.likelihood), _BINOMIAL)
+
+    @property
+    def orbits(self) -> dict[int, tuple[float, float]]:
+        """Noisy states have a profile only through the model in time."""
+        return {}
 
     def describe(self) -> str:
         return self._after_deconvolution(super().describe())
@@ -232,7 +245,6 @@ def correlated(
     how: Learning,
     known: Correlation | None,
     cadence: float | None,
-    advance: Callable[[float], None],
 ) -> IntrinsicCurves:
     # The model in time takes each observation as one look, whatever its exposure.
     by_exposure = ((states.sources["weights"] == "exposure").to_numpy() & states.timed)[
@@ -242,7 +254,7 @@ def correlated(
     by_time = np.where(states.timed[states.owner], time_weights(states), weight)
     found, drawn, table = _true_states(states, true, np.array([weight, by_time]))
     curves, ratios = curves_of(drawn), _scatter_ratios(states, true)
-    filtered, noise, shared = fit_curves(drawn, curves, how, known, advance)
+    filtered, noise, shared = fit_curves(drawn, curves, how, known)
     curve_shares = np.zeros(len(curves))
 
     def work(row: int) -> _Chances:
@@ -250,7 +262,7 @@ def correlated(
         curve_shares[row] = mix @ own.typical_shares
         return _under_spectra(filtered[row], Shares.of(mix @ own.shares, len(own.at)), ratios[row])
 
-    chances = in_threads(work, range(len(curves)))
+    chances = in_threads(work, range(len(curves)), "Weighing the true counts")
     weights, made = _over_the_lanes_prior(chances, found, true, states)
     models = list(filtered)
     for row, own in enumerate(found):
@@ -354,7 +366,7 @@ def _log_variances(fit: RedNoise) -> Array:
         return np.full((_VARIANCES, len(_LEVELS)), -np.log(max(len(fit.curve.on), 1)))
     kept, repeats = np.unique(evenly_sampled(fit.posterior, _SPECTRA), return_counts=True)
     (lags, pairs), spectra = fit.curve.lags(), fit.spectra[kept]
-    each = [pairs @ spectra.autocorrelation(lags, p) for p in special.ndtr(-_LEVELS)]
+    each = pairs @ spectra.autocorrelation(lags, special.ndtr(-_LEVELS)[:, None, None])
     found = np.log(np.transpose(each) + 1 - pairs.sum()).repeat(repeats, axis=0)
     return found[np.argsort(found[:, 1])].reshape(_VARIANCES, -1, len(_LEVELS)).mean(axis=1)
 

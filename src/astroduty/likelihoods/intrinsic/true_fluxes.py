@@ -1,6 +1,6 @@
 """From the measurements of many sources to draws of their true light curves."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from hashlib import blake2b
 from typing import Any, NamedTuple
 from zlib import crc32
@@ -9,7 +9,8 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.findings import Finding, report
-from astroduty.common.numerics import batches, in_threads
+from astroduty.common.numerics import in_threads
+from astroduty.common.progress import showing
 from astroduty.likelihoods.interface import Deconvolution
 from astroduty.likelihoods.intrinsic import photons
 from astroduty.likelihoods.intrinsic.chain import Draws, draw_fluxes, fit_lanes
@@ -21,12 +22,9 @@ from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.likelihoods.intrinsic.points import Points
 from astroduty.observations.curves import States
 
-Advance = Callable[[float], None]  # Is told the share of the work that is done.
-
 _LANES = 32  # That a curve's draws come from.
 _OF_MEMBER, _MOST_ALONE, _CELLS_ALONE = 2, 8, 2e6  # Draws from each lane; and draws × points.
 _SURE_SCALE = 0.01  # An error of the scale's logarithm, below which it is taken as known.
-_POINTS_AT_ONCE = 20_000  # Between two reports of progress.
 
 
 class TrueCurve(NamedTuple):
@@ -76,29 +74,28 @@ def true_fluxes(
     learnt: Deconvolution | None = None,
     *,
     kinds: Array | None = None,
-    advance: Advance = lambda done: None,
-) -> TrueFluxes:
-    """`learnt` is what a prior's class showed. Failing that, sources of the same number in `kinds`
+) -> TrueFluxes | None:
+    """None if the states hold no measurements.
+
+    `learnt` is what a prior's class showed. Failing that, sources of the same number in `kinds`
     learn from each other, and with no `kinds` each is alone.
 
     No draw depends on the threshold, so a scan's thresholds share them, through `noise.drawn`.
     """
     fine = states.unbinned or states
-    assert fine.measured is not None
-    if noise.drawn is None or (learnt and learnt.flux_model["scale"]):
-        return _drawn(states, noise, learnt, kinds, advance)
-    key = blake2b(fine.measured.tobytes() + fine.n_obs.tobytes()).digest()
-    if key not in noise.drawn:
-        noise.drawn[key] = _drawn(states, noise, learnt, kinds, advance)
-    return noise.drawn[key]
+    if fine.measured is None:
+        return None
+    is_shared = noise.drawn is not None and not (learnt and learnt.flux_model["scale"])
+    drawn = noise.drawn if noise.drawn is not None and is_shared else {}
+    key = blake2b(fine.measured.tobytes() + fine.n_obs.tobytes()).digest() if is_shared else b""
+    if key not in drawn:
+        with showing(noise.progress):
+            drawn[key] = _drawn(states, noise, learnt, kinds)
+    return drawn[key]
 
 
 def _drawn(
-    states: States,
-    noise: Noise,
-    learnt: Deconvolution | None,
-    kinds: Array | None,
-    advance: Advance,
+    states: States, noise: Noise, learnt: Deconvolution | None, kinds: Array | None
 ) -> TrueFluxes:
     fine = states.unbinned or states
     points, scales, systematic, errors = _points_as_asked(fine, noise, learnt)
@@ -109,12 +106,17 @@ def _drawn(
     thresholds = states.flux_threshold
     is_fixed = not rule_of(states).is_relative and bool(np.all(thresholds[rows] > 0))
     thresholds = thresholds if is_fixed else np.ones(len(spans))
-    each = _Progress(spans, 2 * len(scales), advance).each
     given = FluxModel.from_dict(learnt.flux_model) if learnt else FluxModel()
+
+    def each(work: Callable[[int], Any], doing: str) -> dict[int, Any]:
+        return dict(zip(rows, in_threads(work, rows.tolist(), doing), strict=True))
 
     def under(scale: float) -> tuple[dict[int, Draws], FluxModel]:
         wide = points.widened(scale, systematic)
-        fits = each(lambda row: fit_lanes(wide[spans[row]], fine.time[spans[row]]), rows)
+        fits = each(
+            lambda row: fit_lanes(wide[spans[row]], fine.time[spans[row]]),
+            "Telling variability from noise",
+        )
 
         def model_of(group: Array) -> FluxModel:
             return learn([fits[row] for row in group], thresholds[group] if is_fixed else None)
@@ -135,7 +137,7 @@ def _drawn(
             )
             return draw_fluxes(own, time, fits[row], models[row], thresholds[row], size, rng)
 
-        return each(draw, rows), whole
+        return each(draw, "Drawing the true fluxes"), whole
 
     parts, models = zip(*map(under, scales), strict=True)
     wide = points.widened(scales[-1], systematic)
@@ -143,22 +145,6 @@ def _drawn(
     for row in rows:
         curves[row] = _curve(states, row, spans[row], wide, [part.pop(row) for part in parts])
     return TrueFluxes(curves, kinds, Deconvolution(models[-1].to_dict(), systematic, 0.0, errors))
-
-
-class _Progress:
-    """Work on sources, in threads, in a number of passes over all of them."""
-
-    def __init__(self, spans: Sequence[Array], passes: int, advance: Advance) -> None:
-        self._sizes, self._advance, self._done = np.array([*map(len, spans)]), advance, 0
-        self._total = passes * self._sizes.sum()
-
-    def each(self, work: Callable[[int], Any], rows: Array) -> dict[int, Any]:
-        found, longest = [], self._sizes.max(initial=0)
-        for part in batches(len(rows), longest, max(_POINTS_AT_ONCE, 4 * longest)):
-            found += in_threads(work, rows[part].tolist())
-            self._done += self._sizes[rows[part]].sum()
-            self._advance(self._done / max(self._total, 1))
-        return dict(zip(rows, found, strict=True))
 
 
 def _curve(states: States, row: int, at: Array, points: Points, parts: list[Draws]) -> TrueCurve:

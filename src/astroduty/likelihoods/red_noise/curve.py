@@ -124,12 +124,14 @@ class Curve:
         n_bins = 2 + int(np.log(max(self.span / self.shortest, 1)) / np.log(1.5))
         sums = np.cumsum([weight, weight * time], axis=1)
 
-        def within(lag: float) -> Array:
-            later = sums[:, np.searchsorted(time, time + lag, "right") - 1] - sums
-            return 2 * np.array([weight @ later[0], weight @ (later[1] - time * later[0])])
+        def within(lags: Array) -> Array:
+            last = np.searchsorted(time, time + lags[:, None], "right") - 1
+            pairs, moments = sums.take(last, axis=1) - sums[:, None]
+            return 2 * np.array([pairs @ weight, (moments - time * pairs) @ weight])
 
         edges = 1.2 * self.shortest * 1.5 ** np.arange(n_bins)
-        shares, total = np.diff([*map(within, edges)], axis=0, prepend=0).T
+        below = np.hstack([within(edges[part]) for part in batches(n_bins, len(time))])
+        shares, total = np.diff(below, prepend=0)
         return np.maximum(total / np.maximum(shares, 1e-300), edges / 2).clip(None, edges), shares
 
     def waves(self, time: Array) -> Array:
@@ -188,8 +190,8 @@ class Curve:
 
         `orbit` holds the coefficients of the periodic term, if there is one.
         """
-        timescales, *model = self.components(spectra)
-        lanes = Lanes.of(*model, spectra.hold, level)
+        timescales, variance, white = self.components(spectra)
+        lanes = Lanes.of(variance, white, spectra.hold, level)
         x, on = np.zeros_like(lanes.variance), np.zeros(len(level), bool)
         if orbit is not None:
             x[: len(orbit)] = orbit

@@ -8,7 +8,7 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import batches, in_threads
+from astroduty.common.numerics import once_each
 from astroduty.likelihoods.red_noise.calibration import calibrated
 from astroduty.likelihoods.red_noise.curve import Curve
 from astroduty.likelihoods.red_noise.source import Beta, RedNoise
@@ -19,9 +19,7 @@ _CONCENTRATION = 2.0  # Of the Dirichlet prior: a lone curve's prior counts as t
 _ROUNDS, _CLIMBS = 4, 40  # Of the Beta, and of the weights under each.
 _BETA_BOUNDS = ((-12.0, 12.0), (-3.0, 5.3))  # The grid of levels resolves no narrower Beta.
 _UNLIKE = 2.0  # A member so much longer or denser than its class needs spectra of its own.
-_POINTS_AT_ONCE = 50_000  # Between two reports of progress.
 
-Advance = Callable[[int], None]  # Is told of each further number of points that are done.
 SpectrumPrior = Callable[[float, float], tuple[Spectra, Array]]  # For a cadence and a span.
 
 
@@ -56,10 +54,7 @@ class ClassNoise(NamedTuple):
 
 
 def fit_alone(
-    curves: Sequence[Curve],
-    known: ClassNoise | None,
-    advance: Advance = lambda points: None,
-    lone: SpectrumPrior = prior_within,
+    curves: Sequence[Curve], known: ClassNoise | None, lone: SpectrumPrior = prior_within
 ) -> list[RedNoise]:
     """Each curve by itself, with what is `known` of its class."""
 
@@ -67,7 +62,7 @@ def fit_alone(
         spectra, weight = prior_of(curve.cadence, curve.span, known, lone)
         return RedNoise.fit(curve, spectra, weight).weighted(weight)
 
-    return _each(fit, curves, advance)
+    return _each(fit, curves)
 
 
 def prior_of(
@@ -85,9 +80,7 @@ def prior_of(
     return spectra, weight / weight.sum()
 
 
-def fit_together(
-    curves: Sequence[Curve], how: Learning, advance: Advance
-) -> tuple[list[RedNoise], ClassNoise]:
+def fit_together(curves: Sequence[Curve], how: Learning) -> tuple[list[RedNoise], ClassNoise]:
     """The members of a class, on the time scale of its data.
 
     One that is far longer or denser than the rest sees correlations that they cannot. It is fitted
@@ -100,13 +93,13 @@ def fit_together(
         c.span > _UNLIKE * span or (c.span and _UNLIKE * c.cadence < cadence) for c in curves
     ]
     usual = [curve for curve, unlike in zip(curves, is_unlike, strict=True) if not unlike]
-    fits = _each(lambda curve: RedNoise.fit(curve, spectra, base), usual, advance)
+    fits = _each(lambda curve: RedNoise.fit(curve, spectra, base), usual)
     never = never_on(usual, spectra) if how.selected else None
     fits, noise = learn(fits, spectra, base, never, how.own)
     if how.one_class:
         fits = calibrated(fits, spectra, lambda fit: fit.posterior)
     rows, beta = np.flatnonzero(is_unlike).tolist(), fits[0].beta
-    later = fit_alone([curves[row] for row in rows], None if how.own else noise.likely(), advance)
+    later = fit_alone([curves[row] for row in rows], None if how.own else noise.likely())
     for row, fit in zip(rows, later, strict=True):
         fits.insert(row, replace(fit, beta=beta))
     return fits, noise
@@ -124,22 +117,11 @@ def never_on(curves: Sequence[Curve], spectra: Spectra) -> list[RedNoise]:
     """The likelihood of a curve that is always off, at the times of each of these."""
     blank = [Curve(curve.time, np.zeros(len(curve.time), bool)) for curve in curves]
     weight = np.ones(len(spectra))
-    return _each(lambda c: RedNoise.fit(c, spectra, weight, screen=False), blank, lambda n: None)
+    return _each(lambda c: RedNoise.fit(c, spectra, weight, screen=False), blank)
 
 
-def _each(
-    fit: Callable[[Curve], RedNoise], curves: Sequence[Curve], advance: Advance
-) -> list[RedNoise]:
-    """Curves that are the same share one fit."""
-    distinct = {curve.key: curve for curve in curves}
-    work, fits = list(distinct.values()), []
-    longest = max((len(curve.on) for curve in work), default=0)
-    for rows in batches(len(work), longest, max(_POINTS_AT_ONCE, 4 * longest)):
-        fits += in_threads(fit, work[rows])
-        advance(sum(len(curve.on) for curve in work[rows]))
-    advance(sum(len(curve.on) for curve in curves) - sum(len(curve.on) for curve in work))
-    found = dict(zip(distinct, fits, strict=True))
-    return [found[curve.key] for curve in curves]
+def _each(fit: Callable[[Curve], RedNoise], curves: Sequence[Curve]) -> list[RedNoise]:
+    return once_each(fit, curves, "Fitting the red noise", key=lambda curve: curve.key)
 
 
 def learn(

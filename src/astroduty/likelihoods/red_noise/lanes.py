@@ -73,7 +73,9 @@ class Dice(NamedTuple):
         n_steps, n_components = steps.decay.shape
         if rng is None:
             return cls(*_pools(), np.zeros((0, 0), np.uint64))
-        return cls(*_pools(), rng.integers(_POOL, size=(n_steps, n_components + 1), dtype=np.uint64))
+        return cls(
+            *_pools(), rng.integers(_POOL, size=(n_steps, n_components + 1), dtype=np.uint64)
+        )
 
 
 @cache

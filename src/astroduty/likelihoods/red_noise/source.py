@@ -178,8 +178,8 @@ class RedNoise:
         )
         x, on = self.last_states(lanes, level, shortest, rng), np.full(len(dc), curve.on[-1:].any())
         gaps = gaps if len(curve.on) else np.append(np.inf, gaps[1:])
-        timescales, *model = curve.components(self.spectra[lanes], shortest)
-        drawn = Lanes.of(*model, self.spectra.hold[lanes], level)
+        timescales, variance, white = curve.components(self.spectra[lanes], shortest)
+        drawn = Lanes.of(variance, white, self.spectra.hold[lanes], level)
         for part in batches(len(gaps), len(dc), _CELLS_AT_ONCE):
             steps = Steps.of(gaps[part], curve.waves(time[part]), timescales)
             yield kernels().simulate(steps, drawn, x, on, rng)

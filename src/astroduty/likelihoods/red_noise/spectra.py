@@ -141,7 +141,7 @@ class Spectra:
             variance = variance * (1 - slow.sum(axis=0)) + slow
         return timescales, variance, 1 - variance.sum(axis=0)
 
-    def autocorrelation(self, lags: Array, dc: float, reliability: float = 1.0) -> Array:
+    def autocorrelation(self, lags: Array, dc: Array | float) -> Array:
         r"""Of the states, with shape (lags, spectra).
 
         Two fresh states whose z have correlation r differ with probability 4 T(μ, √((1-r)/(1+r))),
@@ -149,12 +149,11 @@ class Spectra:
 
         .. math:: \rho \approx 1 - (1 - v)\, 2T / [\mathrm{DC} (1 - \mathrm{DC})].
 
-        That is exact if there is no red noise, or no holding time. If only the share `reliability`
-        of z's variance is the source's own, the rest is taken out of the white noise.
+        That is exact if there is no red noise, or no holding time.
         """
-        timescales, variance, white = self.components(lags.min())
-        r = np.exp(-lags[:, None] / timescales) @ variance / np.maximum(reliability, 1 - white)
-        dc = min(max(dc, 1e-6), 1 - 1e-6)
+        timescales, variance, _ = self.components(lags.min())
+        r = np.exp(-lags[:, None] / timescales) @ variance
+        dc = np.clip(dc, 1e-6, 1 - 1e-6)
         differ = 2 * special.owens_t(special.ndtri(dc), np.sqrt((1 - r).clip(0) / (1 + r)))
         with np.errstate(divide="ignore"):
             return 1 + np.expm1(-lags[:, None] / self.hold) * differ / (dc * (1 - dc))
