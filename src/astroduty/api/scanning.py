@@ -15,7 +15,7 @@ from astroduty.api.sources import PriorChoice, estimate
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import COMMON, Intervals, Options, option, with_keywords
-from astroduty.common.progress import showing, tracked
+from astroduty.common.progress import tracked
 from astroduty.common.text import plural
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.observations.counts import Counts
@@ -183,9 +183,9 @@ class Series:
     def _at_each_rule(self, rows: Callable[..., pd.DataFrame]) -> pd.DataFrame:
         tables, heard, correlated = [], [], self.dependence.correlated
         quiet = replace(self.noise, progress=False, drawn={})
-        for rule in tracked(self.rules, self.noise.progress):
+        for rule in tracked(self.rules, self.noise.progress, "Scanning"):
             reading = replace(self.reading, rule=rule)
-            with listen(capture=True) as listener, showing(False):
+            with listen(capture=True) as listener:
                 tables.append(rows(rule, correlated=correlated, noise=quiet, reading=reading))
             heard.append(listener.findings)
         report(*_merged(self.rules, heard))

@@ -55,9 +55,9 @@ def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterato
         yield advance
 
 
-def tracked(steps: Sequence[_Step], shown: bool) -> Iterator[_Step]:
-    """Go through slow steps under one progress bar."""
-    with progress_bar(shown, "Working") as advance:
+def tracked(steps: Sequence[_Step], shown: bool | None, work: str = "Working") -> Iterator[_Step]:
+    """Go through slow steps under one progress bar, inside which no other is shown."""
+    with progress_bar(shown, work) as advance, showing(False):
         for done, step in enumerate(steps):
             advance(done / len(steps))
             yield step

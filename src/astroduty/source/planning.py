@@ -3,11 +3,11 @@
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.text import html_table
@@ -18,7 +18,7 @@ from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS, count_pmf
 
 _MOST_OUTCOMES = 65  # The width is smooth in the outcome, so it is interpolated between these.
 _DRAWS = 2000
-_POWERS = [2**power for power in range(20)]
+_MOST_GUESSES = 12  # Eight are usual.
 
 
 @dataclass(frozen=True, repr=False)
@@ -56,6 +56,14 @@ class Plan:
         return page + (html_table("Other cadences", self.cadences) if len(self.cadences) else "")
 
 
+class Trial(NamedTuple):
+    """How a campaign of one size would do."""
+
+    size: int
+    chance: float  # Of reaching the goal.
+    margin: float = np.nan  # If known, it is nearly linear in the size, and 0 at the answer.
+
+
 @dataclass(frozen=True)
 class Campaign:
     """Future observations of one source, which are independent."""
@@ -66,7 +74,8 @@ class Campaign:
         """What the observations add to n_eff."""
         return n_future
 
-    def chance_of_width(self, n_future: int, width: float, level: float) -> float:
+    def widths(self, n_future: int, level: float) -> tuple[Array, Array]:
+        """The squared width of the interval after each outcome, and the chance of each."""
         size = self.effective_size(n_future)
         trials = math.ceil(size)
         pmf = count_pmf(self.posterior, trials)[0] if trials else np.ones(1)
@@ -84,30 +93,32 @@ class Campaign:
         ends = after.quantile(np.repeat([(1 - level) / 2, (1 + level) / 2], len(outcomes)))
         widths = ends[len(outcomes) :] - ends[: len(outcomes)]
         # The square is close to linear near the ends.
-        narrow = np.interp(np.arange(trials + 1), outcomes, widths**2) <= width**2
-        return float(min(pmf[narrow].sum(), 1))
+        return np.interp(np.arange(trials + 1), outcomes, widths**2), pmf
 
     def to_narrow(
         self, width: float, level: float, assurance: float, most: int
     ) -> tuple[float, float]:
         """The observations needed for an interval so narrow, and the chance reached."""
-        # The search starts where the variance, which falls as 1 / N, gives a normal so narrow.
-        one = self.posterior.matched()
-        worth = (one.a + one.b).item()
-        lacking = worth * (one.var().item() * (2 * special.ndtri((1 + level) / 2) / width) ** 2 - 1)
-        start = next((n for n in _POWERS if self.effective_size(n) > lacking), most)
-        chance = partial(self.chance_of_width, width=width, level=level)
-        return smallest_campaign(chance, assurance, most, start)
+
+        def trial(n_future: int) -> Trial:
+            squares, pmf = self.widths(n_future, level)
+            order = np.argsort(squares)
+            assured = squares[order[np.searchsorted(np.cumsum(pmf[order])[:-1], assurance)]]
+            chance = float(min(pmf[squares <= width**2].sum(), 1))
+            return Trial(n_future, chance, width**2 / max(assured, 1e-300) - 1)
+
+        return smallest_campaign(trial, assurance, most)
 
     def to_catch(self, n_on: int, assurance: float, most: int) -> tuple[float, float]:
         """The observations needed to see the source on so often, and the chance reached."""
 
-        def chance(n_future: int) -> float:
+        def trial(n_future: int) -> Trial:
             if n_future < n_on:
-                return 0.0
-            return float(max(1 - count_pmf(self.posterior, n_future, n_on - 1).sum(), 0))
+                return Trial(n_future, 0.0)
+            fewer = count_pmf(self.posterior, n_future, n_on - 1).sum()
+            return Trial(n_future, float(max(1 - fewer, 0)))
 
-        return smallest_campaign(chance, assurance, most)
+        return smallest_campaign(trial, assurance, most)
 
 
 @dataclass(frozen=True)
@@ -157,18 +168,24 @@ def campaign_of(found: Posterior, row: int) -> Campaign:
 
 
 def smallest_campaign(
-    chance: Callable[[int], float], wanted: float, most: int, start: int = 0
+    trial: Callable[[int], Trial], wanted: float, most: int
 ) -> tuple[float, float]:
-    """A size that reaches `wanted` while one fewer does not (NaN if none), and its chance."""
-    failing, size = -1, 0
-    while (reached := chance(size)) < wanted - 1e-12:
-        if size == most:
-            return np.nan, reached
-        failing, size = size, min(max(2 * size, start, 1), most)
-    while size - failing > 1:
-        middle = (failing + size) // 2
-        if (found := chance(middle)) >= wanted - 1e-12:
-            size, reached = middle, found
+    """A size that reaches `wanted` while one fewer does not (NaN if none), and its chance.
+
+    Each size is guessed from the last two margins. Failing that, it is raised or bisected.
+    """
+    failing, enough, tried = -1, Trial(most + 1, 0.0), [trial(0)]
+    while True:
+        if (last := tried[-1]).chance >= wanted - 1e-12:
+            enough = last
         else:
-            failing = middle
-    return size, reached
+            failing = last.size
+        if enough.size - failing == 1:
+            return (np.nan, last.chance) if failing == most else enough[:2]
+        size = (failing + enough.size) // 2 if enough.chance else min(4 * failing + 16, most)
+        if 1 < len(tried) < _MOST_GUESSES:
+            slope = (last.margin - tried[-2].margin) / (last.size - tried[-2].size)
+            guess = last.size - last.margin / slope if slope > 0 else np.nan
+            if failing - 1 < guess < enough.size + 1:
+                size = int(np.clip(math.ceil(guess), failing + 1, enough.size - 1))
+        tried.append(trial(size))

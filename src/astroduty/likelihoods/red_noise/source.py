@@ -24,10 +24,8 @@ DEFAULT_PRIOR = (0.5, 0.5)  # The Beta of a DC, if the user gives none: Jeffreys
 # last node. Farther out the likelihood is negligible, and the filter can lose the curve.
 _NODES, _LAST_NODE = np.array([0.4, 1.1, 2.2, 3.6]), 5.0
 _RULED_OUT = 16.0  # A loss of log-likelihood at the curve's own level.
-_SAMPLE, _RULED_OUT_BY_SAMPLE = (
-    (64, 256),
-    50.0,
-)  # Of a very long curve: stretches, and their points.
+# A long curve's sample has stretches of so many points, which are a sixth of it at most.
+_STRETCH, _STRETCHES, _RULED_OUT_BY_SAMPLE = 256, (3, 64), 50.0
 _NEGLIGIBLE = 1e-7  # A share of the posterior.
 _TOO_RARE = 0.005  # Spectra that together have this share move an effective size by under 2 %.
 _STARTS = 4  # Levels at which the filter's last state is worked out.
@@ -239,12 +237,12 @@ def _own_dcs(curve: Curve) -> Array:
 
 
 def _may_have(curve: Curve, spectra: Spectra, levels: Array) -> Array:
-    """For a very long curve, a sample of stretches from all along it rules most spectra out."""
-    n_points, (n_stretches, length) = len(curve.on), _SAMPLE
-    if n_points < 3 * n_stretches * length:
+    """For a long curve, a sample of stretches from all along it rules most spectra out."""
+    n_stretches = min(len(curve.on) // (6 * _STRETCH), _STRETCHES[1])
+    if n_stretches < _STRETCHES[0]:
         return np.ones(len(spectra), bool)
-    starts = np.linspace(0, n_points - length, n_stretches).astype(int)
-    points = (starts[:, None] + np.arange(length)).ravel()
+    starts = np.linspace(0, len(curve.on) - _STRETCH, n_stretches).astype(int)
+    points = (starts[:, None] + np.arange(_STRETCH)).ravel()
     sample = replace(curve, time=curve.time[points], on=curve.on[points])
     found = sample.log_likelihoods(spectra, levels).max(axis=1)
     return found > found.max() - _RULED_OUT_BY_SAMPLE

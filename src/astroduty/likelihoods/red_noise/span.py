@@ -19,7 +19,7 @@ from astroduty.likelihoods.red_noise.lanes import UNSEEN, Lanes, Steps
 from astroduty.likelihoods.red_noise.spectra import Spectra
 
 _FEWEST_FILLED = 256  # Times at which the state between observations is drawn.
-_CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (64, 256)  # Steps × draws; and the bounds on the draws.
+_CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (128, 256)  # Steps × draws; and the bounds on the draws.
 _NEAR = 5.0  # Cadences. In a longer gap, one point at its edge would say too little of the leak.
 
 
