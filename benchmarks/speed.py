@@ -25,7 +25,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from common import print_table, reference_data
-from workloads import clocks
+from workloads import clocks, wandering_curves
 
 ASTRODUTY = [sys.executable, "-m", "astroduty"]
 READ_COLUMNS = """
@@ -88,6 +88,25 @@ def start_up() -> Any:
         [*ASTRODUTY, "estimate", "--n-obs", "77", "--dc", "0.672"],
         [sys.executable, "-c", "import pandas, scipy.special"],
     )
+
+
+def first_run(*command: str) -> Any:
+    """A command on noisy curves, with nothing compiled, in this checkout and in the other."""
+
+    def once(checkout: Path) -> np.ndarray:
+        with tempfile.TemporaryDirectory() as folder:
+            curves = wandering_curves(50 if command[0] == "fit" else 1, 200, 1)
+            curves.drop(columns="x").to_csv(f"{folder}/c.csv", index=False)
+            empty = {"NUMBA_CACHE_DIR": folder, "PYTENSOR_FLAGS": f"base_compiledir={folder}"}
+            flags = environment(PYTHONPATH=str(checkout / "src"), **empty)
+            given = [f"{folder}/c.csv", "--rule", "flux:1.5", "--correlated", "--intrinsic"]
+            start = clocks()
+            subprocess.run(
+                [*ASTRODUTY, *command, *given], env=flags, cwd=folder, capture_output=True
+            ).check_returncode()
+            return clocks() - start
+
+    return once(Path(__file__).parents[1]), once(Path(os.environ["ASTRODUTY_OTHER_CHECKOUT"]))
 
 
 def catalogue() -> Any:
@@ -184,7 +203,7 @@ ROWS = {
     "csv": Row(
         "`count` on a CSV of 1,000,000 rows, against `pandas.read_csv`",
         lambda: later("count", "read_csv", MILLION),
-        at_most=6,
+        at_most=3,
     ),
     "csv-memory": Row(
         "Its memory beyond the imports, against the file's size", csv_memory, at_most=6, unit="MiB"
@@ -192,7 +211,7 @@ ROWS = {
     "start-up": Row(
         "`estimate`, whole process, against importing pandas and `scipy.special`",
         start_up,
-        at_most=1.5,
+        at_most=1,
     ),
     "catalogue": Row("`count` on 3FGL, whole process, against astropy", catalogue, at_most=3),
 }
@@ -203,6 +222,8 @@ AGAINST = {
     "scan": Row("`scan`, 30,000 points", lambda: both("curve_scan", 30_000), 4),
     "plan": Row("`plan`, 100 curves", lambda: both("campaigns", 100), 3),
     "two-peaks": Row("A mixture with a pile at 1", lambda: both("two_peaks", 500), 3),
+    "first-estimate": Row("A first `estimate`, which compiles", lambda: first_run("estimate"), 2),
+    "first-fit": Row("A first `fit`, which compiles", lambda: first_run("fit"), 2),
 }
 GROWTH = [
     *(("exact", size) for size in (5000, 50, MILLION)),
@@ -210,6 +231,8 @@ GROWTH = [
     ("curve", MILLION),
     *(("default_class", size) for size in (50, 500, 5000)),
     *(("default_curve", size) for size in (7000, 70_000)),
+    *(("curve_scan", size) for size in (30_000, 300_000)),
+    *(("campaigns", size) for size in (100, 1000)),
     ("default_covariate", 1500),
     ("class_scan", 500),
 ]

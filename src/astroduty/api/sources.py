@@ -52,11 +52,7 @@ from astroduty.source.conjugate import PosteriorMixtures
 from astroduty.source.covariates import kinds_of
 from astroduty.source.mixture import BetaMixture
 from astroduty.source.posterior import Posterior
-from astroduty.source.priors import (
-    CLASS_FLAT_WEIGHT,
-    ROBUST_FLAT_WEIGHT,
-    RobustPriors,
-)
+from astroduty.source.priors import CLASS_FLAT_WEIGHT, ROBUST_FLAT_WEIGHT, RobustPriors
 
 Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
 

@@ -46,6 +46,18 @@ def symmetric_roots(covariances: Array) -> Array:
     return (axes * np.sqrt(spread.clip(0))[:, None]) @ axes.transpose(0, 2, 1)
 
 
+def draw_columns(weights: Array, rng: np.random.Generator) -> Array:
+    """One column for each row, in proportion to its weight."""
+    below = np.cumsum(weights, axis=1)
+    return np.sum(below[:, :-1] < rng.random((len(weights), 1)) * below[:, -1:], axis=1)
+
+
+def evenly_sampled(weights: Array, size: int, offset: float = 0.5) -> Array:
+    """Positions in proportion to the weights, by systematic sampling."""
+    below = np.cumsum(weights)
+    return np.searchsorted(below[:-1], (np.arange(size) + offset) / size * below[-1], "right")
+
+
 def batches(n_rows: int, cells_per_row: int, cells: int = _CELLS_PER_BATCH) -> list[slice]:
     step = max(1, cells // max(1, cells_per_row))
     return [slice(start, min(start + step, n_rows)) for start in range(0, max(n_rows, 1), step)]

@@ -15,7 +15,7 @@ Terms = tuple[Array, Array, Array]  # One source's on, off and log weight.
 
 FARTHEST_LEVEL = 5.5  # The level of a DC is its normal score. This one is a DC of 2e-8.
 
-_N_LEVELS = 101
+_N_LEVELS = 101  # With `level_grid`, several to each standard deviation of the peak.
 _TOLERANCE, _FLOOR = 0.005, 1e-4  # Of the peak: the error there, and where errors cease to shrink.
 _MOST_STEPS = 60
 

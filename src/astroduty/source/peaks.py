@@ -12,7 +12,6 @@ from astroduty.common.arguments import Array
 _GAIN_IF_SMOOTH, _GAIN = 0.03, 1e-5
 _NEAR_AN_END = 1e-7
 _MODE_TAIL = 1e-4  # A spike with less probability than this is not the mode.
-_PEAKS_CLIMBED = 3
 _MOST_SECANT_STEPS = 10
 
 Trials = Callable[[Array, Array | float], Array]  # Of (rows, place).
@@ -134,36 +133,26 @@ def _shorter(best: Array, trials: Array) -> Array:
 
 def highest_peak(of: Distributions, hints: Array) -> Array:
     """The mode; NaN if the density is U-shaped. `hints` (rows, any) lie near the narrow peaks."""
+    from scipy.optimize.elementwise import find_minimum
+
     first, last = of.quantile(_MODE_TAIL), of.quantile(1 - _MODE_TAIL)
     points = np.sort(np.vstack([np.linspace(first, last, 25), np.clip(hints.T, first, last)]), 0)
     heights = np.array([of.pdf(x) for x in points])
     walled = np.pad(heights, ((1, 1), (0, 0)), constant_values=-1)
     is_peak = (heights > walled[:-2]) & (heights >= walled[2:])
-    ranked = np.argsort(np.where(is_peak, -heights, 1), axis=0, kind="stable")
-    every, climbs = np.arange(len(first)), []
-    for start in ranked[: min(_PEAKS_CLIMBED, is_peak.sum(axis=0).max(initial=1))]:
-        # Hints can coincide, so the neighbours are the nearest points that differ.
-        here = points[start, every]
-        low = np.where(points < here, points, first).max(axis=0)
-        high = np.where(points > here, points, last).min(axis=0)
-        climbs.append(_climb(of, low, here, high))
-    peaks, tops = np.array(climbs).swapaxes(0, 1)
-    peak = peaks[np.argmax(tops, axis=0), every]
+    peak, top = points[heights.argmax(axis=0), np.arange(len(first))], heights.max(axis=0)
+    at, rows = np.nonzero(is_peak & (points > first) & (points < last))
+    # Hints can coincide, so the neighbours are the nearest points that differ.
+    here, others = points[at, rows], points[:, rows]
+    low = np.max(others, axis=0, where=others < here, initial=0)
+    high = np.min(others, axis=0, where=others > here, initial=1)
+    found = find_minimum(
+        lambda x, rows: -of.rows(rows.astype(int)).pdf(x), (low, here, high), args=(rows,)
+    )
+    np.fmax.at(top, rows, -found.f_x)
+    is_top = -found.f_x == top[rows]
+    peak[rows[is_top]] = found.x[is_top]
     inner = np.where(is_peak & (points > first) & (points < last), heights, 0).max(axis=0)
     ends = np.minimum(heights[0], heights[-1])
     u_shaped = (ends > inner) & (ends > heights.min(axis=0))
     return np.select([u_shaped, peak == first, peak == last], [np.nan, 0.0, 1.0], peak)
-
-
-def _climb(of: Distributions, low: Array, peak: Array, high: Array) -> tuple[Array, Array]:
-    """Narrow a bracket around its highest point, which never gets lower."""
-    top = of.pdf(peak)
-    for _ in range(40):
-        is_left = peak - low > high - peak
-        probe = peak + 0.382 * (np.where(is_left, low, high) - peak)
-        height = of.pdf(probe)
-        is_higher = height > top
-        loser = np.where(is_higher, peak, probe)
-        peak, top = np.where(is_higher, probe, peak), np.maximum(height, top)
-        low, high = np.where(loser < peak, loser, low), np.where(loser > peak, loser, high)
-    return peak, top

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import batches
+from astroduty.common.numerics import batches, draw_columns, evenly_sampled
 from astroduty.likelihoods.intrinsic.lanes import (
     FLUX,
     LOG_LEVELS,
@@ -133,8 +133,7 @@ def draw_fluxes(
     by_timing = fit.by_timing * model.timings
     joint = (by_level.sum(axis=1) * model.shapes)[:, None] * by_timing
     shape, timing = np.divmod(evenly_sampled(joint.ravel(), size[0], rng.random()), len(TIMINGS))
-    below = np.cumsum(by_level[shape], axis=1)
-    level = np.sum(below[:, :-1] < rng.random((size[0], 1)) * below[:, -1:], axis=1)
+    level = draw_columns(by_level[shape], rng)
     own = points.rescaled(fit.zero, fit.unit)
     flux, holds = draw_from(own, gaps_of(time), shape, level, timing, size[1], rng)
     unit = fit.zero + fit.unit
@@ -165,9 +164,3 @@ def draw_from(
         normals = rng.standard_normal(cells.shape, np.float32)
         flux[part] = points.refined(FLUX.take(cells), SPREAD.take(cells), normals)
     return flux.reshape(-1, len(gaps)), holds.reshape(-1, len(gaps))
-
-
-def evenly_sampled(weights: Array, size: int, offset: float = 0.5) -> Array:
-    """Positions in proportion to the weights, by systematic sampling."""
-    below = np.cumsum(weights)
-    return np.searchsorted(below[:-1], (np.arange(size) + offset) / size * below[-1], "right")

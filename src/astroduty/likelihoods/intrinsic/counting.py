@@ -10,7 +10,8 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.findings import Finding
-from astroduty.likelihoods.intrinsic.chain import draw_from, evenly_sampled
+from astroduty.common.numerics import evenly_sampled
+from astroduty.likelihoods.intrinsic.chain import draw_from
 from astroduty.likelihoods.intrinsic.lanes import GAPS, MEAN_LEVEL, SHAPES, TIMINGS
 from astroduty.likelihoods.intrinsic.points import Points
 from astroduty.likelihoods.intrinsic.true_fluxes import TrueCurve

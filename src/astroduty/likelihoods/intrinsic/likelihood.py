@@ -17,16 +17,10 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.findings import report
 from astroduty.common.gamma import log_marginal_likelihood
-from astroduty.common.numerics import in_threads, map_batches
+from astroduty.common.numerics import draw_columns, evenly_sampled, in_threads, map_batches
 from astroduty.likelihoods.binomial import Binomial
 from astroduty.likelihoods.correlated import Curves, curves_of, fit_curves, summarised
-from astroduty.likelihoods.interface import (
-    Deconvolution,
-    Observed,
-    Timing,
-    whole_counts,
-)
-from astroduty.likelihoods.intrinsic.chain import evenly_sampled
+from astroduty.likelihoods.interface import Deconvolution, Observed, Timing, whole_counts
 from astroduty.likelihoods.intrinsic.counting import (
     ScatterRatio,
     TrueStates,
@@ -48,7 +42,7 @@ from astroduty.likelihoods.intrinsic.shares import (
 from astroduty.likelihoods.intrinsic.true_fluxes import TrueFluxes
 from astroduty.likelihoods.red_noise.correlation import Correlation
 from astroduty.likelihoods.red_noise.fitting import Learning, time_scale
-from astroduty.likelihoods.red_noise.source import RedNoise, draw_columns
+from astroduty.likelihoods.red_noise.source import RedNoise
 from astroduty.likelihoods.terms import Likelihood, Terms
 from astroduty.observations.cadence import time_weights
 from astroduty.observations.counts import Counts, tally

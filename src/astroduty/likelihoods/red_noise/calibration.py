@@ -18,13 +18,13 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import once_each
+from astroduty.common.numerics import evenly_sampled, once_each
 from astroduty.likelihoods.red_noise.curve import Curve
 from astroduty.likelihoods.red_noise.source import RedNoise
 from astroduty.likelihoods.red_noise.spectra import Spectra
 
 _NODES = np.array([1.0, 2.0])  # Of |μ|. The model is the same for on and for off.
-_DRAWS = 1024
+_DRAWS = 1024  # Curves, which cost about as much as fitting three.
 _DOUBTERS = 2  # Draws of no excess, which steady a spectrum that has few of its own.
 _RATIOS = (0.75, 1.05)  # Within these, the levels stay in order.
 
@@ -52,7 +52,7 @@ def calibrated(
 
 def _excess(curve: Curve, spectra: Spectra, members: Array) -> Array:
     """q - Φ(μ), of shape (spectra, nodes). The draws are shared among the spectra by weight."""
-    kind = np.searchsorted(np.cumsum(members / members.sum()), (np.arange(_DRAWS) + 0.5) / _DRAWS)
+    kind = evenly_sampled(members, _DRAWS)
     totals = []
     for level in -_NODES:
         share, first, second = curve.own_predictions(spectra[kind], level)

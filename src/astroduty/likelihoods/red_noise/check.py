@@ -15,7 +15,7 @@ REPLICATES = 200
 FEWEST_CHANGES = 8  # Of state, for there to be anything to check.
 
 _FIRST_REPLICATES = 20  # Most curves are already seen to be ordinary among these.
-_MOST_POINTS, _MOST_SOURCES = 5000, 50
+_MOST_POINTS, _MOST_SOURCES = 5000, 50  # These only bound the time.
 _N_LAGS, _FEWEST_PAIRS = 60, 20
 _SKEW = 1.5  # The rise's upper tail is about this much wider than a normal's.
 _LEAST_RISE = 0.15  # A smaller one does no harm, however significant it is.

@@ -24,7 +24,7 @@ from astroduty.likelihoods.terms import FARTHEST_LEVEL, level_grid
 AMPLITUDES = (0.0, 0.3, 1.0, 3.0)  # Standard deviations of the periodic term, all as likely.
 
 _RULED_OUT, _RULED_OUT_AT_FIRST = 12.0, 20.0  # Losses of log-likelihood.
-_MOST_SPECTRA = 60
+_MOST_SPECTRA = 60  # For each amplitude. It only bounds the time.
 _NODES = np.array([-6, -3.5, -2, -1, 0, 1, 2, 3.5, 6])  # Of μ, in its own standard deviations.
 _SCORES = np.linspace(-6, 6, 49)
 _PHASES, _DRAWS = 64, 32

@@ -222,12 +222,6 @@ def levels_of(dc: Array) -> Array:
     return np.clip(special.ndtri(dc), -FARTHEST_LEVEL, FARTHEST_LEVEL)
 
 
-def draw_columns(weights: Array, rng: np.random.Generator) -> Array:
-    """One column for each row, in proportion to its weight."""
-    below = np.cumsum(weights, axis=1)
-    return np.sum(below[:, :-1] < rng.random((len(weights), 1)) * below[:, -1:], axis=1)
-
-
 def _own_dcs(curve: Curve) -> Array:
     """Where the likelihood may peak: at the share of the points that are on, or of the time."""
     n_obs, days = len(curve.on), np.diff(curve.time)
