@@ -1,16 +1,16 @@
 """Calling libraries from any thread without disturbing the others.
 
 `warnings.catch_warnings` swaps the filters of the whole process, so two threads that overlap in it
-hide each other's warnings and can leave a filter behind. Use `silenced` and `raising` instead.
+hide each other's warnings and can leave a filter behind. Use `silenced` instead.
 """
 
 import os
 import threading
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, suppress
+from contextlib import contextmanager, suppress
 from contextvars import ContextVar
-from typing import Any, Literal
+from typing import Any
 
 from astroduty.common.errors import AstrodutyWarning
 
@@ -43,19 +43,6 @@ def one_at_a_time() -> Iterator[None]:
             _has_turn.reset(token)
 
 
-def silenced(*categories: type[Warning], message: str = "") -> AbstractContextManager[None]:
-    """Hide libraries' warnings (all, by default) in this thread alone. Ours still show.
-
-    `message` is a regular expression for the start of the text.
-    """
-    return _filtered("ignore", categories, message)
-
-
-def raising(*categories: type[Warning], message: str = "") -> AbstractContextManager[None]:
-    """Turn libraries' warnings into exceptions in this thread alone. The innermost block wins."""
-    return _filtered("error", categories, message)
-
-
 class _Scoped(type):
     """The type of a filter's category that matches only inside the block that made it."""
 
@@ -67,21 +54,21 @@ class _Scoped(type):
 
 
 @contextmanager
-def _filtered(
-    action: Literal["ignore", "error"], categories: tuple[type[Warning], ...], message: str
-) -> Iterator[None]:
+def silenced(*categories: type[Warning], message: str = "") -> Iterator[None]:
+    """Hide libraries' warnings (all, by default) in this thread alone. Ours still show.
+
+    `message` is a regular expression for the start of the text.
+    """
     scope: Any = _Scoped("InsideAstroduty", (Warning,), {"covers": categories or (Warning,)})
     # The libraries call catch_warnings themselves, so the threads must still take turns.
     with one_at_a_time():
         token = _active.set((scope, *_active.get()))
-        warnings.filterwarnings(action, message, scope)
-        filters = warnings.filters
+        warnings.filterwarnings("ignore", message, scope)
+        filters: Any = warnings.filters
+        entry = next(entry for entry in filters if entry[2] is scope)
         try:
             yield
         finally:
             _active.reset(token)
-            lists: Any = (filters, warnings.filters)
-            for held in lists:
-                for entry in [entry for entry in held if entry[2] is scope]:
-                    with suppress(ValueError):
-                        held.remove(entry)
+            with suppress(ValueError):  # A copy that another thread has kept matches nothing.
+                filters.remove(entry)
