@@ -31,6 +31,7 @@ _VALUE = re.compile(
     + r"|\d{4}-\d\d-\d\d[T\d:.+Z ]*|\d\d?:\d\d[\d:.]*",
     re.IGNORECASE,
 )
+_WORD = re.compile(r"[^\W\d_eE]")
 _LEAD_IN = re.compile(
     r"^[\s%]*((data|table) )?(columns?|cols|fields|format|header)( names| are)?\s*[:=]\s*",
     re.IGNORECASE,
@@ -154,8 +155,9 @@ def _find_header(
     delimiter. The best has the most names that we know, and as many cells as the rows below it.
     """
     above = range(max(0, first_values - _MOST_COMMENT_LINES), first_values)
+    worded = (n for n in data[:_MOST_TITLE_LINES] if n <= first_values or _WORD.search(lines[n]))
     candidates = []
-    for at in sorted([*(n for n in above if _COMMENT.match(lines[n])), *data[:_MOST_TITLE_LINES]]):
+    for at in sorted([*(n for n in above if _COMMENT.match(lines[n])), *worded]):
         line, below = lines[at][:_LONGEST_HEADER], [lines[n] for n in data if n > at]
         splits = []
         for delimiter in delimiters:

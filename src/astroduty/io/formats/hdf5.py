@@ -5,6 +5,7 @@ Their own readers do not serve: pandas' unpickles what the file holds, and xarra
 
 import io
 import math
+import pickle
 import pickletools
 import re
 from collections.abc import Iterator, Mapping
@@ -35,7 +36,7 @@ HDF5_SIGNATURE = b"\x89HDF\r\n\x1a\n"
 
 # Deflate, shuffle, Fletcher, szip, n-bit, scale-offset and LZF: those that need no plug-in.
 _HDF5_FILTERS = {1, 2, 3, 4, 5, 6, 32000}
-_DECODED = ("_FillValue", "missing_value", "scale_factor", "add_offset", "_Unsigned")
+_PACKING = ("_FillValue", "missing_value", "scale_factor", "add_offset")
 
 
 @contextmanager
@@ -111,14 +112,13 @@ def _attributes(node: Any) -> dict[str, Any]:
 
 def _stored(node: Any, origin: str, file_size: int) -> Array:
     """Any number of cells may share one text as long as the file, so those are read in pieces."""
-    if node.dtype != object or not node.shape or not node.size:
+    if not node.dtype.hasobject or not node.shape or not node.size:
         return np.asarray(node[()])
     pieces, size, step = [], 0, max(1, content.SIZE_LIMIT // file_size * len(node) // node.size)
     for first in range(0, len(node), step):
         pieces.append(node[first : first + step])
-        size += sum(len(cell) for cell in pieces[-1].flat if isinstance(cell, bytes | np.ndarray))
-        check_size(origin, size)
-    return np.concatenate(pieces)
+        check_size(origin, size := size + len(pickle.dumps(pieces[-1])))
+    return np.concatenate(pieces, dtype=node.dtype)
 
 
 def _with_labels(values: Array) -> Array:
@@ -140,10 +140,9 @@ def _records(columns: Mapping[str, Array]) -> Array:
 
 def _decoded(values: Array, node: Any, said: dict[str, Any], origin: str) -> Array:
     """By netCDF's rules for times, and for missing and packed values. Times become MJD."""
-    rules = {
-        name: said.get(name.upper(), node.attrs[name]) for name in _DECODED if name in node.attrs
-    }
-    is_time = " since " in (unit := str(said.get("UNITS", "")))
+    rules = {name: np.squeeze(node.attrs[name])[()] for name in _PACKING if name in node.attrs}
+    rules |= {"_Unsigned": said["_UNSIGNED"]} if "_UNSIGNED" in said else {}
+    is_time = " since " in (unit := str(said.get("UNITS", said.get("UNIT", ""))))
     if values.dtype.kind not in "iuf" or not (rules or is_time):
         return values
     import xarray as xr
@@ -153,11 +152,9 @@ def _decoded(values: Array, node: Any, said: dict[str, Any], origin: str) -> Arr
         stored = xr.Dataset({"values": (axes, values, rules | more)})
         return xr.decode_cf(stored, decode_timedelta=False)["values"].to_numpy()
 
-    if is_time and not re.search(
-        "(?i)standard|gregorian", calendar := said.get("CALENDAR", "standard")
-    ):
-        raise InputError(f"{origin}: its times have the calendar {calendar:.30}. Save them as MJD.")
     if is_time:
+        if not re.search("(?i)standard|gregorian", calendar := said.get("CALENDAR", "standard")):
+            raise InputError(f"{origin}: its times have the calendar {calendar:.30}. Save as MJD.")
         with suppress(ValueError, OverflowError, TypeError):  # Or else the unit is read as words.
             since_1970 = decode(units=unit) - np.datetime64(0, "s")
             said["UNITS"] = "mjd"

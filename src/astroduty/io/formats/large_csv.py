@@ -14,7 +14,7 @@ from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import holds_counts, recognise
 
 LEAST_BYTES = 2**18
-HEAD_LINES = 1000  # More than the comments and titles that may lie above a table.
+HEAD_LINES = 700  # More than the comments and titles that may lie above a table.
 _MEASURES = ("time", "time_start", "time_stop", "flux", "error", "error_high", "ts", "exposure")
 _COUNTS = ("n_obs", "n_on", "n_eff", "dc")
 

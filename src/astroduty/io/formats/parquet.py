@@ -116,7 +116,7 @@ def _leaves(name: str, column: Any, origin: str) -> Iterator[tuple[str, Array]]:
     import pyarrow as pa
 
     column = getattr(column, "storage", column)  # An extension type is only what it stores.
-    if pa.types.is_string(column.type) or pa.types.is_binary(column.type):
+    if column.type in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
         column = column.dictionary_encode()  # So that a text in many rows is one object.
     if pa.types.is_struct(column.type):
         for field, part in zip(column.type, column.flatten(), strict=True):
