@@ -28,11 +28,15 @@ NEW_SOURCES = {
     "format-5/curves": (CURVE, {"rule": "mean:1.5"}),
     "format-5/mixture": ({"n_obs": [5], "n_on": [1]}, {}),
 }
+# Their releases gave a lone curve the spectra that only forecasts have now. With each one's bound.
+LONG_RUN = {"format-3/red-noise": 0.03, "format-4/selected-curves": 1e-4}
 
 
 def figures(kind, fit, prior):
     data, options = NEW_SOURCES[kind]
     new = ad.estimate(data, prior=prior, robust=False, **options)
+    if kind in LONG_RUN:
+        new = new.in_the_long_run
     return [*fit.summary()["median"], prior.a, prior.b, *new.mean, *new.std]
 
 
@@ -48,6 +52,8 @@ def test_it_opens_whole(kind):
         assert found[:6] == pytest.approx(expected[:6], rel=1e-4)
         if kind.endswith(("/mixture", "/covariates", "/selected")):
             assert found[6:] == pytest.approx(expected[6:], rel=1e-4)
+        elif kind in LONG_RUN:
+            assert found[6:] == pytest.approx(expected[6:], rel=LONG_RUN[kind])
         elif kind.endswith(("/episodes", "/curves")):
             assert found[6:] == pytest.approx(expected[6:], rel=0.005)
         else:  # The prior is the same, but the new source's own likelihood is today's.
