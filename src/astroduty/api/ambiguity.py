@@ -36,7 +36,7 @@ def settle_doubts(files: list[LightCurves], count: Count, as_read: bool) -> None
     refusals: dict[str, str] = {}
     notices: dict[str, str] = {}
     for (remedy, _), doubted in kinds.items():
-        with listen(capture=True), explaining():  # Trials say nothing.
+        with listen(capture=True), explaining(alone=True):  # Trials say nothing.
             verdict = _weigh(doubted, count)
         if verdict is not None:
             matters, curves, doubt, effect = verdict

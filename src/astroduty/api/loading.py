@@ -21,7 +21,6 @@ from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.options import MODEL, Options, option, options_of
 from astroduty.common.text import some
-from astroduty.io.reading import read_inputs
 from astroduty.io.thresholds import with_thresholds
 from astroduty.io.units import in_unit
 from astroduty.likelihoods.choice import Correlated
@@ -123,6 +122,8 @@ def read_raw(
     """The chosen sources and times, binned and in the rule's unit, before the rule is applied."""
     held, rule = data if isinstance(data, Loaded) else Loaded(data), reading.rule
     if held.found is None:
+        from astroduty.io.reading import read_inputs
+
         named = [name for name in (reading.period, reading.epoch) if isinstance(name, str)]
         options = replace(
             reading,

@@ -1,9 +1,10 @@
 """An account of how each input was understood, in a notice, and in full for ``count --explain``."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections import defaultdict
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,35 +17,58 @@ from astroduty.io.raw_table import RawTable
 EARLIEST_MJD = 15020  # The year 1900.
 
 
-@dataclass
-class Explanation:
-    """The files that were read, grouped by the lines that describe their layout."""
+class Account(NamedTuple):
+    origin: str
+    kind: str
+    facts: Mapping[str, str]
+    notice: str = ""  # Which columns were taken for what, unless that goes without saying.
+    span: tuple[float, float] = (np.nan, np.nan)  # The first MJD and the last.
 
-    layouts: dict[tuple[str, ...], list[str]] = field(default_factory=dict)
 
+class Explanation(list[Account]):
     def lines(self) -> Iterator[str]:
-        for (kind, *facts), origins in self.layouts.items():
+        """Each layout once, under the names of its files."""
+        layouts = defaultdict(list)
+        for origin, kind, facts, *_ in self:
+            lines = (f"  {topic:<11} {text}" for topic, text in facts.items() if text)
+            layouts[kind, *lines].append(origin)
+        for (kind, *described), origins in layouts.items():
             yield f"{some(origins, 2)}: {kind}"
-            yield from facts
+            yield from described
 
 
-_wanted: ContextVar[Explanation | None] = ContextVar("explanation", default=None)
+_open: ContextVar[tuple[Explanation, ...]] = ContextVar("explanations", default=())
 
 
 @contextmanager
-def explaining() -> Iterator[Explanation]:
-    explanation = Explanation()
-    token = _wanted.set(explanation)
+def explaining(*, alone: bool = False) -> Iterator[Explanation]:
+    """Gather the accounts of a block. If it does so `alone`, those around it get none."""
+    token = _open.set((explanation := Explanation(), *(() if alone else _open.get())))
     try:
         yield explanation
     finally:
-        _wanted.reset(token)
+        _open.reset(token)
 
 
-def explain(origin: str, kind: str, facts: Mapping[str, str]) -> None:
-    if (explanation := _wanted.get()) is not None:
-        lines = (f"  {topic:<11} {text}" for topic, text in facts.items() if text)
-        explanation.layouts.setdefault((kind, *lines), []).append(origin)
+@contextmanager
+def summarising() -> Iterator[None]:
+    """Give one notice for all the files of a layout, at the end of a block or a function."""
+    with explaining() as accounts:
+        yield
+    for notice in dict.fromkeys(account.notice for account in accounts if account.notice):
+        origins, spans = zip(
+            *((a.origin, a.span) for a in accounts if a.notice == notice), strict=True
+        )
+        first, last = np.fmin.reduce(spans, axis=None), np.fmax.reduce(spans, axis=None)
+        span = f"day {first:.6g} to {last:.6g}" if last < EARLIEST_MJD else "no times"
+        if last >= EARLIEST_MJD:
+            span = f"{date_of(first)} to {date_of(last)}"
+        report(Finding("layout", origins=list(origins), layout=notice, span=span))
+
+
+def explain(account: Account) -> None:
+    for explanation in _open.get():
+        explanation.append(account)
 
 
 def explain_table(
@@ -52,67 +76,25 @@ def explain_table(
     kind: str,
     roles: Mapping[str, int],
     facts: Mapping[str, str],
-    carried: Iterable[int],
-    also_read: Iterable[int] = (),
+    carried: Collection[str],
+    also_read: Collection[int] = (),
+    notice: str = "",
+    time: Array | None = None,
 ) -> None:
-    """`carried` are the columns that pass through to the results; `facts` tell of `also_read`."""
-    taken = {role: _labelled(table, column) for role, column in roles.items()}
-    spent = {name for at in roles.values() for name in table.origins.get(table.headers[at], ())}
-    others = [
-        column
-        for column, header in enumerate(table.headers)
-        if column not in {*roles.values(), *also_read} and header not in spent
-    ]
-    kept = set(carried)
+    """`carried` are the headers that pass through to the results; `facts` tell of `also_read`."""
+    taken, spent = {}, {table.headers[at] for at in (*roles.values(), *also_read)}
+    for role, at in roles.items():
+        header, unit = table.headers[at], table.unit(at)
+        spent.update(parts := dict.fromkeys(table.origins.get(header, ())))
+        made_of = f" (from {' and '.join(parts)})" if parts else ""
+        taken[role] = header + made_of + f", in {unit}" * bool(unit)
+    others = [header for header in table.headers if header not in spent]
     rest = {
-        "carried": some((table.headers[column] for column in others if column in kept), 40),
-        "ignored": some((table.headers[column] for column in others if column not in kept), 40),
+        "carried": some((header for header in others if header in carried), 40),
+        "ignored": some((header for header in others if header not in carried), 40),
     }
-    explain(table.origin, kind, {**taken, **facts, **rest})
-
-
-def _labelled(table: RawTable, column: int) -> str:
-    header, unit = table.headers[column], table.unit(column)
-    made_of = " and ".join(dict.fromkeys(table.origins.get(header, ())))
-    return header + f" (from {made_of})" * bool(made_of) + f", in {unit}" * bool(unit)
-
-
-_Layouts = dict[str, list[tuple[str, Array]]]  # For each wording: the files, and their times.
-_layouts: ContextVar[_Layouts | None] = ContextVar("layouts", default=None)
-
-
-@contextmanager
-def summarising() -> Iterator[None]:
-    """Give one notice for all the files of a layout, at the end of a block or a function."""
-    layouts: _Layouts = {}
-    token = _layouts.set(layouts)
-    try:
-        yield
-    finally:
-        _layouts.reset(token)
-    _report_layouts(layouts)
-
-
-def note_layout(origin: str, layout: str, time: Array | None) -> None:
-    """Say which columns were taken for what, and the dates that came of it."""
-    span = np.zeros(0) if time is None else np.array([np.fmin.reduce(time), np.fmax.reduce(time)])
-    if (layouts := _layouts.get()) is None:
-        _report_layouts({layout: [(origin, span)]})
-    else:
-        layouts.setdefault(layout, []).append((origin, span))
-
-
-def _report_layouts(layouts: _Layouts) -> None:
-    for layout, files in layouts.items():
-        times = np.concatenate([span[np.isfinite(span)] for _, span in files])
-        if not len(times):
-            span = "no times"
-        elif times.max() < EARLIEST_MJD:
-            span = f"day {times.min():.6g} to {times.max():.6g}"
-        else:
-            span = f"{date_of(times.min())} to {date_of(times.max())}"
-        origins = [origin for origin, _ in files]
-        report(Finding("layout", origins=origins, layout=layout, span=span))
+    span = (np.fmin.reduce(time), np.fmax.reduce(time)) if time is not None else (np.nan, np.nan)
+    explain(Account(table.origin, kind, {**taken, **facts, **rest}, notice, span))
 
 
 def date_of(mjd: float) -> str:

@@ -87,7 +87,7 @@ def _from_column(curves: LightCurves, name: str) -> LightCurves:
 def _from_distance(curves: LightCurves, luminosity: float, factor: float | None) -> LightCurves:
     sources = curves.sources
     curves.require("flux", "a luminosity", "flux or rate")
-    own = parsed_unit(curves.flux_unit) if curves.flux_unit else None
+    own = parsed_unit(curves.flux_unit)
     if own is not None and own.is_equivalent("erg/s") and not factor:
         return replace(curves, sources=sources.assign(threshold=luminosity / own.to("erg/s")))
     if factor:

@@ -10,8 +10,9 @@ import pandas as pd
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import some
-from astroduty.io.tables.fluxes import FLUXES, MICROJANSKY, VEGA, parsed_unit
+from astroduty.io.tables.fluxes import parsed_unit
 from astroduty.io.tables.surveys import surveys, with_crab
+from astroduty.io.tables.zero_points import FLUXES, MICROJANSKY, VEGA, ab_zero_point
 from astroduty.observations.curves import MAG, ZERO_POINT, LightCurves, flux_of
 from astroduty.observations.rules import CRABS, unit_spelling
 
@@ -48,17 +49,13 @@ def in_unit(curves: LightCurves, unit: str) -> LightCurves:
 
 
 def _zero_point(curves: LightCurves) -> float:
-    zero_point = curves.zero_point
-    if np.isnan(zero_point):
-        own = parsed_unit(curves.flux_unit) if curves.flux_unit else None
-        if own is None or not own.is_equivalent(MICROJANSKY):
-            raise InputError(
-                f"{curves.origin}: a threshold in magnitudes needs a zero point, and the fluxes"
-                f"{_bracketed(curves.flux_unit)} have none. Name a column of magnitudes or of zero "
-                "points, with --column flux=NAME or zero_point=NAME, or give the threshold as a "
-                "plain flux."
-            )
-        zero_point = ZERO_POINT - 2.5 * np.log10(own.to(MICROJANSKY))
+    is_stated = np.isfinite(curves.zero_point)
+    if np.isnan(zero_point := curves.zero_point if is_stated else ab_zero_point(curves.flux_unit)):
+        raise InputError(
+            f"{curves.origin}: a threshold in magnitudes needs a zero point, and the fluxes"
+            f"{_bracketed(curves.flux_unit)} have none. Name a column of magnitudes or of zero "
+            "points, with --column flux=NAME or zero_point=NAME, or give a plain flux."
+        )
     report(Finding("fluxes-as-magnitudes", zero_point=zero_point, unit=curves.flux_unit))
     return zero_point
 
@@ -120,7 +117,7 @@ def _factor(curves: LightCurves, unit: str) -> float:
         remedy = (
             "Give the threshold in mag; or, if they are AB magnitudes, write (AB) in the header."
         )
-    own = parsed_unit(curves.flux_unit) if curves.flux_unit else None
+    own = parsed_unit(curves.flux_unit)
     if own is None:
         stated = f"are in '{curves.flux_unit}'" if curves.flux_unit else "have no stated unit"
         raise InputError(

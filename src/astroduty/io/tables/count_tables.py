@@ -1,7 +1,6 @@
 """Tables with a row per source: of counts, or of days in and out of episodes."""
 
-import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 
 import numpy as np
 import pandas as pd
@@ -9,18 +8,14 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
-from astroduty.common.text import free_name
+from astroduty.io.explanation import explain_table
 from astroduty.io.options import ReadOptions
-from astroduty.io.raw_table import RawTable, unit_of
-from astroduty.io.tables.columns import find_column, holds_observations
-from astroduty.observations.counts import CONDITIONS, EPISODE_COLUMNS, Counts, check_counts
+from astroduty.io.raw_table import RawTable
+from astroduty.io.tables.columns import holds_observations
+from astroduty.io.tables.sources import TOTAL, other_columns, read_names
+from astroduty.io.tables.sources import wanted_units as wanted_units
+from astroduty.observations.counts import EPISODE_COLUMNS, Counts, check_counts
 from astroduty.observations.curves import Doubt
-
-DESCRIPTIONS = ("class", *CONDITIONS)
-_SUMMARY = re.compile(
-    r"((.+ |sub-?)?total|sum|mean|average|median|all|overall|gesamt|summe)s?\W*(\(.*\))?",
-    re.IGNORECASE,
-)
 
 
 def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions) -> Counts:
@@ -31,27 +26,29 @@ def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions)
         names = np.arange(1, len(table) + 1).astype(str).astype(object)
         if table.from_file:
             report(Finding("numbered-sources", origin=table.origin))
+    if len(table) > 2 and TOTAL.fullmatch(last := str(names[-1])):
+        cause = f"'{last}' in {table.row_name(len(table) - 1)} is counted as a source"
+        table.doubts.append(Doubt(cause, "If it adds up the others, remove it."))
+    if table.doubts and not options.as_read:  # Counts have no other reading to compare.
+        cause, remedy, _ = table.doubts[0]
+        raise InputError(f"{table.origin}: {cause}. {remedy} If not, add --as-read.")
 
     def where(row: int) -> str:
         return table.where(row) + (f" ({names[row]}): " if "source" in roles else ": ")
 
-    size = roles["n_obs" if holds_observations(roles) else "days_on"]
-    _check_no_summary_row(table, str(names[-1]), table.numbers(size, whole=True))
     if holds_observations(roles):
         columns, used = _counted_columns(table, roles, options, where)
     else:
-        columns, used = read_episode_columns(table, roles, where), list(EPISODE_COLUMNS)
-        if "counted" not in roles:
-            columns["counted"] = np.full(len(table), "on")
+        columns, used = _episode_columns(table, roles, where), list(EPISODE_COLUMNS)
+    if "counted" not in roles and ("idc" in roles or not holds_observations(roles)):
+        columns["counted"] = np.full(len(table), "off" if "idc" in used else "on")
     if not np.any(columns["n_obs"] % 1):
         columns["n_obs"] = columns["n_obs"].astype(np.int64)
     columns = {"source": names, **columns}
     positions = {roles[role] for role in ("source", *used) if role in roles}
-    columns |= other_columns(table, roles, positions, {*columns, "n_eff"})
-    columns |= wanted_numbers(table, columns, options.extra_columns)
-    if table.doubts and not options.as_read:  # Counts have no other reading to compare.
-        cause, remedy, _ = table.doubts[0]
-        raise InputError(f"{table.origin}: {cause}. {remedy} If not, add --as-read.")
+    columns |= other_columns(table, roles, positions, {*columns, "n_eff"}, options.extra_columns)
+    taken = {role: at for role, at in roles.items() if role in columns or at in positions}
+    explain_table(table, "counts", taken, {}, table.headers)
     return Counts(pd.DataFrame(columns), named="source" in roles)
 
 
@@ -59,91 +56,12 @@ def _counted_columns(
     table: RawTable, roles: Mapping[str, int], options: ReadOptions, where: Callable[[int], str]
 ) -> tuple[dict[str, Array], list[str]]:
     """n_obs, n_on and what goes with them; and the roles that they were read from."""
-    fraction_role = "dc" if "dc" in roles or "n_on" in roles else "idc"
+    share = "dc" if "dc" in roles or "n_on" in roles else "idc"
     n_obs = table.numbers(roles["n_obs"], whole=True)
-    n_on, n_eff = (
-        table.numbers(roles[role]) if role in roles else None for role in ("n_on", "n_eff")
-    )
-    dc = (
-        _fractions(table, roles[fraction_role], options.use("percent"))
-        if fraction_role in roles
-        else None
-    )
-    columns = {"n_obs": n_obs, "n_on": check_counts(n_obs, n_on, dc, n_eff, where)}
-    if n_eff is not None:
-        columns["n_eff"] = n_eff
-    if "idc" in roles and "counted" not in roles:
-        columns["counted"] = np.full(len(table), "off" if fraction_role == "idc" else "on")
-    return columns, ["n_obs", "n_on", "n_eff", fraction_role]
-
-
-def read_names(table: RawTable, column: int) -> Array:
-    if not table.from_file and table.columns[column].dtype.kind in "iu":
-        return table.columns[column]  # Numbers stay numbers, so that results can be merged on them.
-    names = table.texts(column)
-    if (blank := names == "").any():
-        hint = (
-            "" if table.from_file else " (pandas reads NA as missing unless keep_default_na=False)"
-        )
-        raise InputError(f"{table.where(int(blank.argmax()))}: the source has no name{hint}.")
-    if table.from_file:
-        _doubt_lookalikes(table, names)
-    return names
-
-
-def _doubt_lookalikes(table: RawTable, names: Array) -> None:
-    letters = "".join(names.tolist())
-    is_one_case = letters.isascii() and letters in (letters.upper(), letters.lower())
-    if is_one_case and not re.search(r"\s", letters):  # That spares a long table the search.
-        return
-    spellings: dict[str, str] = {}
-    for name in names.tolist():
-        if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
-            cause = (
-                f"'{other}' and '{name}' differ only in case or spaces, but count as two sources"
-            )
-            table.doubts.append(Doubt(cause, "If they are one, spell them alike."))
-            return
-
-
-def other_columns(
-    table: RawTable, roles: Mapping[str, int], used: set[int], taken: set[str]
-) -> dict[str, Array]:
-    """The columns that pass through to the results, under names that are not `taken`."""
-    described = {roles[role]: role for role in DESCRIPTIONS if role in roles}
-    columns: dict[str, Array] = {}
-    for position, header in enumerate(table.headers):
-        if position in used:
-            continue
-        reserved = () if position in described else described.values()
-        name = free_name(described.get(position, header), {*taken, *columns, *reserved})
-        values = table.columns[position]
-        is_text = values.dtype == object and (table.from_file or position in described)
-        columns[name] = table.texts(position) if is_text else values
-    return columns
-
-
-def wanted_numbers(
-    table: RawTable, carried: Mapping[str, Array], wanted: Sequence[str]
-) -> dict[str, Array]:
-    """The `carried` text that will be computed with, read as the table's other numbers are."""
-    folded = {name.casefold() for name in wanted} - {"source", *DESCRIPTIONS}
-    numbers = {}
-    for name, values in carried.items():
-        is_wanted = name.casefold() in folded and values.dtype == object and not name.isdecimal()
-        if is_wanted and (column := find_column(table.headers, name)) is not None:
-            numbers[name] = table.values(column)
-    return numbers
-
-
-def wanted_units(table: RawTable, wanted: Sequence[str]) -> dict[str, Array]:
-    """A column NAME_unit for each wanted column whose unit that name does not show."""
-    found = {name: find_column(table.headers, name) for name in wanted if not name.isdecimal()}
-    return {
-        f"{name}_unit": np.full(len(table), table.unit(at), object)
-        for name, at in found.items()
-        if at is not None and table.unit(at) not in ("", unit_of(name))
-    }
+    given = {role: table.numbers(roles[role]) for role in ("n_on", "n_eff") if role in roles}
+    dc = _fractions(table, roles[share], options.use("percent")) if share in roles else None
+    n_on = check_counts(n_obs, given.pop("n_on", None), dc, given.get("n_eff"), where)
+    return {"n_obs": n_obs, "n_on": n_on, **given}, ["n_obs", "n_on", "n_eff", share]
 
 
 def _check_unique(table: RawTable, names: Array) -> None:
@@ -159,30 +77,12 @@ def _check_unique(table: RawTable, names: Array) -> None:
         )
 
 
-def is_summary(name: str) -> bool:
-    return _SUMMARY.fullmatch(name) is not None
-
-
-def _check_no_summary_row(table: RawTable, last_name: str, n_obs: Array) -> None:
-    if len(table) > 2 and is_summary(last_name):
-        place = table.where(len(table) - 1)
-        if np.isclose(n_obs[-1], n_obs[:-1].sum()):
-            raise InputError(
-                f"{place}: '{last_name}' adds up the rows above, and is no source. Remove it."
-            )
-        cause = f"'{last_name}' in {table.row_name(len(table) - 1)} is counted as a source"
-        table.doubts.append(Doubt(cause, "If it sums up the others, remove it."))
-
-
 def _fractions(table: RawTable, column: int, percent: bool) -> Array:
     cells = table.marked_numbers(column)
     if (is_bound := cells.is_limit | cells.is_lower).any():
         raise table.cell_error(int(is_bound.argmax()), column, "is a limit, not a measured DC")
-    if (
-        percent
-        or "%" in table.headers[column]
-        or table.unit(column).casefold() in ("%", "pct", "percent")
-    ):
+    in_header = "%" in table.headers[column]
+    if percent or in_header or table.unit(column).casefold() in ("%", "pct", "percent"):
         return cells.values / 100
     unmarked = ~cells.is_percent & (cells.values > 0)
     if cells.is_percent.any() and unmarked.any():
@@ -200,7 +100,7 @@ def refuse_episode_list(table: RawTable) -> None:
         )
 
 
-def read_episode_columns(
+def _episode_columns(
     table: RawTable, roles: Mapping[str, int], where: Callable[[int], str]
 ) -> dict[str, Array]:
     """The three columns, checked, and the days as n_obs and n_on. `where` names a row."""

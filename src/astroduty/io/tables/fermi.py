@@ -9,7 +9,7 @@ from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import some
-from astroduty.io.explanation import explain
+from astroduty.io.explanation import Account, explain
 from astroduty.io.options import DAY, MISSION_EPOCH, ReadOptions
 from astroduty.io.tables.curve_tables import signed_square
 from astroduty.io.tables.times import reference_mjd
@@ -80,7 +80,7 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         "carried": some(["ASSOC1"] * ("assoc1" in present) + list(options.extra_columns), 40),
         "ignored": "all other columns",
     }
-    explain(origin, "a Fermi-LAT catalogue", labels | facts)
+    explain(Account(origin, "a Fermi-LAT catalogue", labels | facts))
     return LightCurves(
         origin,
         sources,

@@ -1,16 +1,17 @@
-"""The one place that decides which rows are limits, and which values are placeholders."""
+"""The one place that decides which rows are limits."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
-from astroduty.io.raw_table import MISSING, TRUTH, Numbers, RawTable, keys_of, squeeze
-from astroduty.io.tables.columns import companion_names
+from astroduty.io.raw_table import MISSING, TRUTH, Numbers, RawTable, as_argument, keys_of, squeeze
+from astroduty.io.tables.columns import companion_names, names_limits
+from astroduty.io.tables.layout import Layout
+from astroduty.observations.rules import Detected
 
 UPPER, MEASURED, LOWER = 1, 0, -1
 
@@ -23,329 +24,178 @@ _WORDS = {
     **dict.fromkeys(("positive", "negative"), MEASURED),
 }
 _TICKS = ("u", "x", "*", "✓", "✔")  # Beside empty cells, in a column of flags.
-_REMARK_COLUMNS = (
-    "flag",
-    "flags",
-    "note",
-    "notes",
-    "type",
-    "comment",
-    "comments",
-    "remark",
-    "remarks",
-)
-_NINES = [round(10.0**whole - 10.0**-part, part) for whole in range(2, 11) for part in range(5)]
-_SMALL = (-1, -9, -9.9, -9.99, -9.999, 9.99, 9.999)  # Only where the error is the same.
-_HUGE = 1e20
+_REMARKS = ("flag", "note", "type", "comment", "remark")  # Headers under which words may stand.
 
 
-@dataclass
-class Limits:
-    """The rows marked so far, and in which ways."""
-
-    upper: Array
-    lower: Array
-    measured: Array  # A flag says so outright.
-    value: Array  # Of an upper limit, where the file gives it apart from the flux.
-    ways: list[str] = field(default_factory=list)
-    columns: set[int] = field(default_factory=set)  # Read, though they have no role.
-    # Rows that can be read in two ways.
-    lack_errors: Array | None = None
-    beside_flux: Array | None = None  # A limit's value, beside a measurement.
-    may_be_brighter: Array | None = None
-
-    def add(self, marks: Array, way: str) -> None:
-        self.upper |= marks == UPPER
-        self.lower |= marks == LOWER
-        self.measured |= marks == MEASURED
-        self.ways.append(way)
-
-    def add_any(self, is_upper: Array, way: str) -> None:
-        """For a way that is no convention of the table unless some row uses it."""
-        if is_upper.any():
-            self.add(np.where(is_upper, UPPER, np.nan), way)
-
-
-def worded_marks(table: RawTable, column: int) -> Array:
-    """UPPER, LOWER or MEASURED where a cell says so in words; elsewhere NaN."""
-    codes, texts = table.distinct(column)
-    return np.array([_WORDS.get(squeeze(text) or text, np.nan) for text in texts])[codes]
-
-
-def numbers_between_words(table: RawTable, column: int) -> Array:
-    """The numbers of a column of errors, which may be in brackets, or give way to UL."""
-    try:
-        return table.numbers(column)
-    except InputError:
-        columns = list(table.columns)
-        texts = np.array(
-            [re.sub(r"^[(±]\s*|\)$", "", text) for text in table.texts(column)], object
-        )
-        columns[column] = np.where(np.abs(worded_marks(table, column)) == 1, "", texts)
-        return replace(table, columns=columns).numbers(column)
+def mark_of(text: str) -> float:
+    """UPPER, LOWER or MEASURED if a cell says so in words; or else NaN."""
+    return _WORDS.get(squeeze(text) or text, np.nan)
 
 
 def holds_flags(table: RawTable, column: int) -> bool:
     """A column called UL holds either flags or the limits themselves."""
-    cells = table.numbers_if_any(column)
-    if cells is None:
-        return not any(
-            text[:1].isdigit() and text not in TRUTH for text in table.distinct(column)[1]
-        )
-    return bool(np.all(np.isin(cells.values, (-1, 0, 1)) | np.isnan(cells.values)))
+    if cells := table.numbers_if_any(column):
+        return bool(np.isin(np.nan_to_num(cells.values), (-1, 0, 1)).all())
+    return not any(text[:1].isdigit() and text not in TRUTH for text in table.distinct(column)[1])
 
 
-def holds_limits(table: RawTable, roles: Mapping[str, int], role: str) -> bool:
-    """Whether the column that marks the limits does so by their values, and is else empty."""
-    cells = table.numbers_if_any(roles[role]) if role == "is_limit" and role in roles else None
-    if cells is None or holds_flags(table, roles[role]):
-        return False
-    return bool(np.isnan(cells.values).any() and not np.any(cells.values == 0))
+class Limits:
+    """Each row's flux and errors, to which the ways of marking a limit are applied in turn."""
 
+    def __init__(self, layout: Layout, flux: Array, errors: list[Array]) -> None:
+        self.layout, self.table, self.flux, self.errors = layout, layout.table, flux, errors
+        self.value: Array = np.broadcast_to(np.nan, len(flux))  # Of a limit, apart from the flux.
+        self.error = errors[0] if errors else self.value
+        self.upper, self.lower, self.measured = np.zeros((3, len(flux)), dtype=bool)
 
-def holds_grades(table: RawTable, column: int) -> bool:
-    """Flags, or whole numbers of which 0 is the worst."""
-    cells = table.numbers_if_any(column)
-    return not np.any(cells.values % 1 > 0) if cells else holds_flags(table, column)
+    @property
+    def unmarked(self) -> Array:
+        return np.isfinite(self.flux) & ~(self.upper | self.lower | self.measured)
 
+    def mark(self, marks: Array, way: str) -> None:
+        self.upper |= marks == UPPER
+        self.lower |= marks == LOWER
+        self.measured |= marks == MEASURED
+        self.layout.limit_ways.append(way)
 
-def flagged_limits(table: RawTable, roles: Mapping[str, int], cells: Numbers | None) -> Limits:
-    """What the flags say, and the signs in the flux's own `cells`."""
-    upper, lower, measured = np.zeros((3, len(table)), dtype=bool)
-    limits = Limits(upper, lower, measured, np.broadcast_to(np.nan, len(table)))
-    for role in ("is_limit", "limit", "detected"):
-        if role in roles and (role != "limit" or holds_flags(table, roles[role])):
-            marks = flag_marks(table, roles, role)
-            limits.add(marks, f"the flags in '{table.headers[roles[role]]}'")
-    if "is_lower_limit" in roles:
-        marks = np.where(table.truths(roles["is_lower_limit"]) == 1, LOWER, np.nan)
-        limits.add(marks, f"the flags in '{table.headers[roles['is_lower_limit']]}'")
-    of_flux = f"f_{table.headers[roles['flux']]}" if "flux" in roles else ""  # As in CDS tables.
-    for column, header in enumerate(table.headers):
-        is_remark = squeeze(header) in _REMARK_COLUMNS or header == of_flux
-        is_remark &= column not in roles.values()
-        if is_remark or (column == roles.get("error") and table.columns[column].dtype == object):
-            marks = worded_marks(table, column)
-            if np.any(np.abs(marks) == 1):
-                limits.add(marks, f"the remarks in '{header}'")
-                limits.columns.add(column)
-    if cells is not None and (cells.is_limit.any() or cells.is_lower.any()):
-        marks = np.select([cells.is_limit, cells.is_lower], [UPPER, LOWER], np.nan)
-        limits.add(marks, "< or > before the flux")
-    return limits
+    def mark_upper(self, rows: Array, way: str, *, is_convention: bool = False) -> None:
+        """Unless it is known to be, a way is no convention of the table until some row uses it."""
+        if is_convention or rows.any():
+            self.mark(np.where(rows, UPPER, np.nan), way)
 
+    def by_flags(self, cells: Numbers | None) -> None:
+        """What the flags and remarks say, and the signs in the flux's own `cells`."""
+        layout, table, roles = self.layout, self.table, self.layout.roles
+        for role in ("is_limit", "limit", "detected", "is_lower_limit"):
+            if role in roles and (role != "limit" or holds_flags(table, roles[role])):
+                self.mark(self._flags(role), f"the flags in '{layout.header(role)}'")
+        of_flux = f"f_{layout.header('flux')}" if cells else None  # As in CDS tables.
+        for column, header in enumerate(table.headers):
+            is_remark = squeeze(header).removesuffix("s") in _REMARKS or header == of_flux
+            is_worded_error = column == roles.get("error") and not table.numbers_if_any(column)
+            if (is_remark and column not in roles.values()) or is_worded_error:
+                codes, texts = table.distinct(column)
+                if {UPPER, LOWER} & set(said := [mark_of(text) for text in texts]):
+                    self.mark(np.array(said)[codes], f"the remarks in '{header}'")
+                    layout.also_read.add(column)
+        if cells and (cells.is_limit.any() or cells.is_lower.any()):
+            marks = np.select([cells.is_limit, cells.is_lower], [UPPER, LOWER], np.nan)
+            self.mark(marks, "< or > before the flux")
 
-def flag_marks(table: RawTable, roles: Mapping[str, int], role: str) -> Array:
-    column = roles[role]
-    if holds_limits(table, roles, role):
-        return np.where(np.isnan(table.numbers(column)), np.nan, UPPER)
-    own = set(keys_of(table.headers[roles["flux"]])) if "flux" in roles else set()
-    quantities = {key for header in table.headers for key in keys_of(header)}
-    codes, texts = table.distinct(column)
-    marks = np.full(len(texts), np.nan)
-    for code, text in enumerate(texts):
-        named = {squeeze(name) for name in text.replace(",", " ").replace("+", " ").split()}
-        is_tick = text.casefold() in _TICKS and role != "detected"
-        if (truth := 1 if is_tick else TRUTH.get(text.casefold())) is not None:
-            marks[code] = UPPER if truth == (role != "detected") else MEASURED
-        elif (word := squeeze(text) or text) in _WORDS:
-            marks[code] = _WORDS[word]
-        elif text.casefold() in MISSING:
-            if role == "detected":
-                raise table.cell_error(int(np.argmax(codes == code)), column, "is empty")
-        elif role != "detected" and named <= quantities | {"both", "and"}:
-            if not own:
-                cause = "names a column. Say which is the flux, with --column flux=NAME"
-                raise table.cell_error(int(np.argmax(codes == code)), column, cause)
-            marks[code] = UPPER if named & {*own, "both"} else MEASURED  # It names the quantity.
-        else:
+    def _flags(self, role: str) -> Array:
+        table, roles, column = self.table, self.layout.roles, self.layout.roles[role]
+        if role == "is_lower_limit":
+            return np.where(table.truths(column) == 1, LOWER, np.nan)
+        if role == "is_limit" and column == roles.get("limit"):  # Its values are the marks.
+            return np.where(np.isnan(table.numbers(column)), np.nan, UPPER)
+        known: dict[str, float] = {word: 1 - truth for word, truth in TRUTH.items()}
+        if role != "detected":
+            known = dict.fromkeys(MISSING, np.nan) | TRUTH | dict.fromkeys(_TICKS, UPPER)
+        if role != "detected" and "flux" in roles:  # A flag may name the quantity that is a limit.
+            known = {squeeze(header): MEASURED for header in table.headers} | known
+            known |= dict.fromkeys((*keys_of(self.layout.header("flux")), "both"), UPPER)
+        codes, texts = table.distinct(column)
+        known = _WORDS | known
+        words = [squeeze(text) if re.search("[A-Za-z]", text) else text for text in texts]
+        if (is_unknown := np.array([word not in known for word in words])).any():
             cause = "is not 1 or 0, true or false, < or >"
-            raise table.cell_error(int(np.argmax(codes == code)), column, cause)
-    return marks[codes]
+            raise table.cell_error(int(is_unknown[codes].argmax()), column, cause)
+        return np.array([known[word] for word in words], dtype=float)[codes]
 
+    def by_values(self, values: Array) -> None:
+        """A limit's value marks the rows that have no measurement."""
+        layout, flux, has_limit = self.layout, self.flux, np.isfinite(values)
+        is_unmeasured = np.isnan(flux) | (flux == values) | ((flux <= 0) & ~(self.error > 0))
+        self.value, flux[has_limit & is_unmeasured] = values, np.nan
+        if not layout.limit_ways and not layout.survey.is_forced:
+            both = has_limit & ~is_unmeasured
+            cause = "there are both a flux and a limit, and the flux counts as measured"
+            if both.sum() < np.isfinite(flux).sum():
+                flag = f"--column is_limit={as_argument(layout.header('limit'))}"
+                layout.doubt_rows(both, cause, f"If only non-detections have a limit, add {flag}.")
+            elif isinstance(layout.options.for_rule, Detected) and np.all(both == has_limit):
+                layout.doubt_rows(both, cause, "Nothing marks detections, so use sigma: or ts:.")
+        way = f"a value in '{layout.header('limit')}' with no flux beside it"
+        self.mark_upper(has_limit & is_unmeasured, way, is_convention=True)
 
-def add_valued_limits(
-    limits: Limits, table: RawTable, column: int, flux: Array, error: Array
-) -> None:
-    """A limit's value marks the rows that have no measurement."""
-    has_limit = np.isfinite(limits.value)
-    is_unmeasured = np.isnan(flux) | (flux == limits.value) | ((flux <= 0) & ~(error > 0))
-    flux[has_limit & is_unmeasured] = np.nan
-    if not limits.ways:
-        limits.beside_flux = has_limit & ~is_unmeasured
-    way = f"a value in '{table.headers[column]}' with no flux beside it"
-    limits.add(np.where(has_limit & is_unmeasured, UPPER, np.nan), way)
+    def by_magnitudes(self, column: int) -> None:
+        """A magnitude written >17, or 99 beside a weak flux, is a limit. The flux is its best fit.
 
-
-def add_magnitude_limits(
-    limits: Limits, table: RawTable, column: int, flux: Array, error: Array
-) -> None:
-    """A magnitude written >17, or 99 beside a weak flux, is a limit. The flux is its best fit.
-
-    Where only the fluxes below 0 have a 99, it says no more than that they have no logarithm.
-    """
-    cells = table.numbers_if_any(column)
-    if cells is None and any(text.startswith(">") for text in table.distinct(column)[1]):
-        cells = table.marked_numbers(column)  # The limits must not be lost: name the bad cell.
-    if cells is None or np.all(cells.values > 90):
-        return
-    is_blank = cells.values > 90
-    names = companion_names(table.headers[column], "error")
-    for other, header in enumerate(table.headers):
-        if keys_of(header)[1] in names and (errors := table.numbers_if_any(other)):
-            is_blank |= errors.values > 90
-            limits.columns.add(other)
-    is_blank &= np.any(is_blank & (flux > 0) & (flux < 5 * error))
-    is_fainter = cells.is_lower | cells.is_limit
-    marked = (is_fainter | (is_blank & (flux < 5 * error))) & np.isfinite(flux)
-    marked |= is_fainter & (cells.values < 90)
-    if not marked.any():
-        return
-    limits.add_any(marked, f"> or 99 in the magnitude '{table.headers[column]}'")
-    report(Finding("magnitude-marks-limits", column=table.headers[column]))
-    with np.errstate(over="ignore"):
+        Where only the fluxes below 0 have a 99, it says no more than that they have no logarithm.
+        Limiting magnitudes are customarily at 5 sigma, so a flux under that is weak.
+        """
+        table, flux, error = self.table, self.flux, self.error
+        cells = table.numbers_if_any(column)
+        if cells is None and any(text.startswith(">") for text in table.distinct(column)[1]):
+            cells = table.marked_numbers(column)  # The limits must not be lost: name the bad cell.
+        if cells is None or np.all(is_blank := cells.values > 90):
+            return
+        names = companion_names(table.headers[column], "error")
+        for other, header in enumerate(table.headers):
+            if keys_of(header)[1] in names and (errors := table.numbers_if_any(other)):
+                is_blank |= errors.values > 90
+                self.layout.also_read.add(other)
+        is_blank &= flux < 5 * error
+        is_fainter = (cells.is_lower | cells.is_limit) & (np.isfinite(flux) | (cells.values < 90))
+        if not (marked := is_fainter | (is_blank & np.any(flux[is_blank] > 0))).any():
+            return
+        self.mark_upper(marked, f"> or 99 in the magnitude '{table.headers[column]}'")
+        report(Finding("magnitude-marks-limits", column=table.headers[column]))
         relative = 10 ** (-0.4 * np.where(cells.values < 90, cells.values, np.nan))
-    known = ~marked & (flux > 0) & (relative > 0)
-    if known.any():  # The detections give the zero point.
-        implied = relative * np.median(flux[known] / relative[known])
-        limits.value = np.where(marked & np.isnan(limits.value), implied, limits.value)
-    # Failing that, a flux that is no best fit shows by standing exactly 5 errors high.
-    is_copy = marked & (
-        np.isclose(flux, limits.value, 0.01, 0) | np.isclose(flux, 5 * error, 0.01, 0)
-    )
-    limits.value, flux[is_copy] = np.where(is_copy, flux, limits.value), np.nan
-    unknown = marked & np.isnan(limits.value)
-    limits.value[unknown] = (np.maximum(flux, 0) + 3 * error)[unknown]
+        if (known := ~marked & (flux > 0) & (relative > 0)).any():  # These give the zero point.
+            self.fill(marked, relative * np.median(flux[known] / relative[known]))
+        # A flux that is no best fit shows by being the limit, or by standing exactly 5 errors high.
+        is_copy = np.isclose(flux, self.value, 0.01, 0) | np.isclose(flux, 5 * error, 0.01, 0)
+        self.value, flux[marked & is_copy] = np.where(marked & is_copy, flux, self.value), np.nan
+        self.fill(marked, np.maximum(flux, 0) + 3 * error)
 
+    def fill(self, rows: Array, values: Array) -> None:
+        """Give values to the limits in these rows that have none."""
+        if rows.any():
+            self.value = np.where(rows & np.isnan(self.value), values, self.value)
 
-def add_zero_error_limits(
-    limits: Limits,
-    table: RawTable,
-    owner: Array,
-    flux: Array,
-    errors: list[Array],
-    is_convention: bool,
-) -> None:
-    """A flux above 0 with no error at all is a limit, if other rows have errors."""
-    is_open = (flux > 0) & ~(limits.upper | limits.lower | limits.measured)
-    # Some draw a limit as a bar from the flux down to 0.
-    is_zero = is_open & (errors[-1] == 0) & ((errors[0] == 0) | (errors[0] == flux))
-    has_errors = np.any(errors[0] > 0)
-    if is_convention or (has_errors and is_zero.any()):
-        limits.add(np.where(is_zero, UPPER, np.nan), "an error of 0 beside a flux above 0")
-        if not is_convention:
-            report(Finding("zero-error-limits", origin=table.origin, n_rows=int(is_zero.sum())))
-        return
-    if not limits.ways and np.isnan(errors[0]).any():
-        limits.lack_errors = (
-            is_open & np.isnan(errors[0]) & (np.bincount(owner, errors[0] > 0) > 0)[owner]
-        )
+    def by_zero_errors(self) -> None:
+        """A flux above 0 with an error of 0 is a limit, if other rows have errors."""
+        layout, low, habit = self.layout, self.error, self.layout.survey.zero_error
+        if not self.errors or habit not in ("", "limit"):
+            return
+        is_open = self.unmarked & (self.flux > 0)
+        # Some draw a limit as a bar from the flux down to 0.
+        is_zero = is_open & (self.errors[-1] == 0) & ((low == 0) | (low == self.flux))
+        if habit or (is_zero.any() and np.any(low > 0)):
+            self.mark_upper(is_zero, "an error of 0 beside a flux above 0", is_convention=True)
+            if not habit:
+                n_rows = int(is_zero.sum())
+                report(Finding("zero-error-limits", origin=self.table.origin, n_rows=n_rows))
+        elif not layout.limit_ways and (is_bare := is_open & np.isnan(low)).any():
+            is_bare &= (np.bincount(layout.owner, low > 0) > 0)[layout.owner]
+            if np.isnan(self.flux).any():  # Then --blanks-as-limits means those.
+                remedy = "If they are upper limits, write < before their values."
+            elif layout.options.blanks_as_limits:
+                return self.mark_upper(is_bare, "an empty error")
+            else:
+                remedy = "If they are upper limits, add --blanks-as-limits."
+            layout.doubt_rows(is_bare, "a value has no error, and counts as measured", remedy)
 
-
-def add_blank_limits(limits: Limits, is_blank: Array, is_asked: bool) -> None:
-    """The user's word covers empty errors too, in a table that has no empty values."""
-    limits.add_any(is_blank & ~limits.upper & ~limits.lower, "an empty value")
-    if is_asked and limits.lack_errors is not None and not is_blank.any():
-        limits.add_any(limits.lack_errors, "an empty error")
-
-
-def check_consistent(limits: Limits, table: RawTable) -> None:
-    if (both := limits.upper & limits.lower).any():
-        raise InputError(
-            f"{table.where(int(both.argmax()))}: marked as both an upper and a lower limit."
-        )
-
-
-def are_suspect(values: Array) -> Array:
-    """Nothing but nines, or a round number such as 1e30 that dwarfs the column's real values."""
-    large = (values >= 99) | (values <= -99)
-    sizes = np.abs(values[large])
-    suspect = np.isin(sizes, _NINES)
-    if (huge := (sizes >= _HUGE) & np.isfinite(sizes)).any():
-        usual = np.abs(values[(values != 0) & (np.abs(values) < _HUGE)])
-        mantissa = sizes[huge] / 10 ** np.floor(np.log10(sizes[huge]) + 0.01)
-        dwarfs = sizes[huge] > 1e9 * (usual.max() if len(usual) else np.inf)
-        suspect[huge] = dwarfs & (np.abs(mantissa - 1) < 0.011)
-    large[large] = suspect
-    return large
-
-
-def among_errors(values: Array, flux: Array) -> Array:
-    """Mark the placeholders in a column of errors, which may all be negative by convention."""
-    sizes, suspect = np.abs(values), are_suspect(values)
-    found = np.isin(values, _SMALL[:5]) | (suspect & (values < 0))
-    found &= not np.any((values < 0) & ~found) and np.any(values > 0)
-    if suspect.any():
-        largest = np.fmax.reduce(sizes[~suspect], initial=0)
-        is_far = (sizes > 3 * largest) & (sizes > np.abs(flux)) & (largest > 0)
-        found |= suspect & (is_far | (sizes == np.abs(flux)))
-    same = np.flatnonzero(values == flux)
-    found[same] |= np.isin(values[same], _SMALL[5:])
-    return found
-
-
-def _stand_out(values: Array, peers: Array, owner: Array) -> Array:
-    """Mark the suspects that lie far beyond all of their source's other values."""
-    suspect = are_suspect(values)
-    if not suspect.any():
-        return suspect
-    largest = np.zeros(owner.max() + 1)
-    real = np.isfinite(peers) & ~are_suspect(peers)
-    np.maximum.at(largest, owner[real], np.abs(peers[real]))
-    has_peers = np.bincount(owner, real) > 0
-    return suspect & has_peers[owner] & (np.abs(values) > 3 * largest[owner])
-
-
-def among_limits(values: Array, flux: Array, owner: Array) -> Array:
-    """Mark the placeholders among upper limits. A deficit can put a real limit below 0."""
-    is_filler = (values <= 0) & (np.isin(values, (0, *_SMALL)) | are_suspect(values))
-    return is_filler | _stand_out(values, np.fmax(values, flux), owner)
-
-
-def real_magnitudes(values: Array) -> Array:
-    """With NaN for 99 and its like; and for 0, -9.99 or 30 where the others are far from it."""
-    real = np.where(np.abs(values) < 50, values, np.nan)
-    plausible = real[(real > 0) & (real < 29.99)]
-    if 5 * len(plausible) > np.isfinite(real).sum():
-        real[((real <= 0) | (real >= 29.99)) & (np.abs(real - np.median(plausible)) > 7)] = np.nan
-    return real
-
-
-def among_fluxes(table: RawTable, flux: Array, error: Array, owner: Array) -> Array:
-    """Mark the suspects that cannot be measurements, and say so."""
-    suspect, has_error = are_suspect(flux), error > 0
-    found = np.isnan(error) & has_error.any()
-    found[found] = np.isin(flux[found], _SMALL)
-    if suspect.any():
-        lacks_error = ~has_error & ((flux < 0) | has_error.any())
-        is_absurd = (flux < -10 * error) | (_stand_out(flux, flux, owner) & (flux > 0))
-        is_absurd |= (flux > 1000 * error) & (np.bincount(owner, ~suspect) == 0)[owner]
-        found |= suspect & (lacks_error | is_absurd | _are_no_coincidence(flux, suspect))
-    if found.any():
-        row, n_weak = int(found.argmax()), int(np.sum(found & has_error))
-        place, n_rows = table.where(row), int(found.sum())
-        report(
-            Finding(
-                "flux-placeholder",
-                place=place,
-                value=flux[row],
-                n_rows=n_rows,
-                n_weak=n_weak,
-                n_missing=n_rows - n_weak,
-            )
-        )
-    return found
-
-
-def _are_no_coincidence(flux: Array, suspect: Array) -> Array:
-    """With no real flux near it, four digits or more are not all nines by chance."""
-    real = flux[np.isfinite(flux) & ~suspect]
-    found = np.zeros(len(flux), dtype=bool)
-    for value in np.unique(flux[suspect & (np.abs(flux) < _HUGE)]) if len(real) else ():
-        # As finely as the column is written: 99 is 99.00 beside 50.12.
-        decimals = 2 - int(np.log10(abs(value)))
-        written = np.append(real[:1000], value)
-        is_fine = np.any(np.round(written, decimals) != written)
-        if is_fine and not np.any(np.abs(real / value - 1) < 0.1):
-            found |= flux == value
-    return found
+    def points(self) -> dict[str, Any]:
+        """The fields of `LightCurves`, once every way has been applied."""
+        layout, flux = self.layout, self.flux
+        if (both := self.upper & self.lower).any():
+            place = self.table.where(int(both.argmax()))
+            raise InputError(f"{place}: marked as both an upper and a lower limit.")
+        points = dict(zip(("error", "error_high"), self.errors, strict=False))
+        if layout.limit_ways:
+            # With no value of its own, the limit stands in the flux column, in place of a best fit.
+            in_flux_column = self.upper & np.isnan(self.value)
+            points |= {"is_limit": self.upper, "limit": np.where(in_flux_column, flux, self.value)}
+            flux[in_flux_column] = np.nan
+        if "flux" in layout.roles:
+            points["flux"] = flux
+            if names_limits(header := layout.header("flux")):
+                cause = f"'{header}' seems to hold upper limits, which count as measured"
+                remedy = "If it does, name the column with --column limit= in place of flux=."
+                layout.doubt_rows(self.unmarked, cause, remedy)
+        if self.upper.all():  # Then every rule has all that it needs.
+            blank = np.full(len(flux), np.nan)
+            points = {"flux": flux, "error": blank, "ts": np.zeros(len(flux))} | points
+        return points | ({"is_lower": self.lower} if self.lower.any() else {})
