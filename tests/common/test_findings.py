@@ -102,10 +102,10 @@ def test_the_terminal_gets_them_last_even_after_an_error(capsys, any_text):
 def test_a_notebook_shows_only_the_text(monkeypatch, any_text, shell, is_plain):
     monkeypatch.setitem(sys.modules, "IPython", SimpleNamespace(get_ipython=lambda: shell))
     monkeypatch.setattr(warnings, "formatwarning", warnings.formatwarning)
-    with pytest.warns(AstrodutyWarning):
+    with pytest.warns(AstrodutyWarning) as caught:
         contextvars.Context().run(warn, "mind")
-    ours = warnings.formatwarning("mind", AstrodutyWarning, "cell.py", 1)
-    assert (ours == "Warning: mind\n") == is_plain
+    ours = warnings.formatwarning(caught[0].message, AstrodutyWarning, "cell.py", 1)
+    assert (ours == "Warning: mind [warning]\n") == is_plain
     assert warnings.formatwarning("other", UserWarning, "cell.py", 1).startswith("cell.py:1")
 
 

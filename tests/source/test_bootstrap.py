@@ -1,4 +1,5 @@
 import tracemalloc
+from itertools import product
 
 import numpy as np
 import pytest
@@ -35,7 +36,7 @@ def test_unequal_exposures_match_a_plain_loop(inactive):
     assert at_20 == pytest.approx(plain_loop(on != inactive, exposure, 20, rng).std(), rel=0.04)
 
 
-def test_the_large_sample_formula_matches_a_plain_loop():
+def test_the_formula_matches_a_plain_loop():
     rng = np.random.default_rng(1)
     on, exposure = rng.random(900) < 0.3, rng.lognormal(7, 0.8, 900)
     row = (
@@ -45,6 +46,15 @@ def test_the_large_sample_formula_matches_a_plain_loop():
     )
     looped = plain_loop(on[:600], exposure[:600], 600, rng, 10_000)
     assert (row["mean"], row["std"]) == pytest.approx((looped.mean(), looped.std()), abs=6e-4)
+
+
+def test_the_moments_are_those_of_every_possible_resample():
+    on, exposure = np.array([1, 0, 0, 1]), np.array([1e-3, 2, 30, 4000])
+    result = ad.bootstrap(curve(on, exposure=exposure), correlated=False, sizes=[1, 2, 6], seed=1)
+    for row in result.extrapolation.itertuples():
+        picks = np.array([*product(range(4), repeat=row.size)])
+        dcs = (on * exposure)[picks].sum(axis=1) / exposure[picks].sum(axis=1)
+        assert (row.mean, row.std) == pytest.approx((dcs.mean(), dcs.std()), abs=1e-9)
 
 
 def test_equal_exposures_are_binomial(heard):
@@ -90,6 +100,7 @@ def test_blocks_recover_the_variance_of_a_correlated_curve():
 def test_memory_is_bounded():
     rng = np.random.default_rng(0)
     data = curve(rng.random(5000) < 0.3, exposure=rng.uniform(1, 2, 5000))
+    ad.bootstrap(curve([0, 1] * 9), seed=1)  # Imports are not the bootstrap's memory.
     tracemalloc.start()
     ad.bootstrap(data, seed=1)
     peak = tracemalloc.get_traced_memory()[1]

@@ -152,7 +152,8 @@ def during(
     weak: list[str] = []
 
     def tested() -> Iterator[Shifts]:  # One at a time, since they are larger than the curves.
-        for name, curve in zip(sources["source"], tracked(curves, shifting.progress), strict=True):
+        steps = tracked(curves, shifting.progress, "Shifting")
+        for curve, name in zip(steps, sources["source"], strict=True):
             row, shifts = curve.measure()
             results.append({"source": name, **row})
             if shifts:

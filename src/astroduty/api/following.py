@@ -21,8 +21,8 @@ class Followed(NamedTuple):
     counted: Array  # The state of each point as measured; -1 where it decides nothing.
     curve: TrueCurve | None  # Under noise, draws of the true fluxes, or of the states' numbers.
     edges: Array  # In the one or the other.
-    facts: dict[str, Any]  # Columns of the table, with a value for each state.
-    transitions: Array
+    facts: pd.DataFrame  # A row per state, with all but its share.
+    transitions: pd.DataFrame
 
 
 def follow_source(
@@ -64,12 +64,10 @@ def follow_source(
     if curve is None:
         time, pieces = _in_pieces(own)
         numbers = np.where(counted < 0, np.nan, counted)[pieces]
-        chain, state = (
-            follow(time, [Quantity(numbers, 0 * pieces, _ranges(sorting))], seed),
-            counted,
-        )
+        chain = follow(time, [Quantity(numbers, 0 * pieces, _ranges(sorting))], seed)
     else:
-        state = (chain := follow(own.time, quantities, seed)).likeliest
+        chain = follow(own.time, quantities, seed)
+    state = chain.likeliest if curve else counted
     if curve and definition.hardness:
         # Beside a faint state, a bright point that lacks a hardness is judged by its neighbours.
         counted = state = state if len(edges) else np.where(counted < 0, -1, state)
@@ -80,14 +78,19 @@ def follow_source(
     unit, bands = found.units[row], definition.hardness or ""
     tails = np.quantile(chain.dwell, [0.5, *interval_tails(levels)], axis=0)
     columns = ["dwell_days", *(f"dwell_days_{end}" for end in interval_columns(levels))]
-    facts = dict(zip(columns, tails, strict=True)) | {"step_days": chain.step} | facts
+    facts = {
+        "state": names,
+        **dict(zip(columns, tails, strict=True)),
+        "step_days": chain.step,
+    } | facts
     if definition.edges:
         ends = np.where(np.isfinite(ranges), ranges, np.nan)
         facts["flux_from"], facts["flux_to"] = (magnitude_of(ends) if unit == MAG else ends).T
         facts["flux_unit"] = unit
     ratios = np.array(definition.hardness_edges or ())
     track = Track(names, own.time, state, flux, ratio, draws, edges, ratios, unit, bands)
-    return Followed(track, counted, curve, sorting, facts, chain.transitions)
+    transitions = pd.DataFrame(chain.transitions, names, names)
+    return Followed(track, counted, curve, sorting, pd.DataFrame(facts), transitions)
 
 
 def _ranges(edges: Array) -> Array:

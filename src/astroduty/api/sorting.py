@@ -11,10 +11,10 @@ import pandas as pd
 
 from astroduty.api.choosing import Reading
 from astroduty.api.loading import Loaded, read, read_raw
-from astroduty.common.arguments import Array, positive
+from astroduty.common.arguments import Array, parse_number, positive
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
-from astroduty.common.options import COMMON, Options, option
+from astroduty.common.options import Options, option
 from astroduty.common.text import some
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import MAG, LightCurves, States
@@ -54,12 +54,7 @@ def _edge(text: str) -> Rule:
 
 
 def _ratios(given: Any, flag: str) -> tuple[float, ...]:
-    try:
-        ratios = tuple(positive(float(text), flag) for text in _items(given, flag))
-    except ValueError:
-        raise InputError(
-            f"{flag} needs ratios above 0, as in 0.4,0.8; not {given!r:.60}."
-        ) from None
+    ratios = tuple(positive(parse_number(text, flag), flag) for text in _items(given, flag))
     if any(low >= high for low, high in pairwise(ratios)):
         raise InputError(f"{flag} must rise from the lowest ratio to the highest.")
     return ratios
@@ -67,8 +62,6 @@ def _ratios(given: Any, flag: str) -> tuple[float, ...]:
 
 @dataclass(frozen=True, kw_only=True)
 class Definition(Options):
-    section = COMMON
-
     edges: Any = option(
         None,
         "The fluxes or luminosities that part the states, faintest first, as in 10mCrab,200mCrab. "
@@ -86,12 +79,7 @@ class Definition(Options):
         "X,...",
         check=_ratios,
     )
-    names: Any = option(
-        None,
-        "The states' names, in order. For labels, this sets the order.",
-        "A,B,...",
-        check=_items,
-    )
+    names: Any = option(None, "The states' names, or labels, in order.", "A,B,...", check=_items)
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -189,9 +177,7 @@ class Sorted:
     """The observations, and what is measured of each: a table with a row for each of them."""
 
     states: States
-    points: (
-        pd.DataFrame
-    )  # flux, error, and the counted state; for a hardness a, a_error, b, b_error.
+    points: pd.DataFrame  # flux, error, the counted state; for a hardness a, b and their errors.
     edges: Array  # In flux: (sources, edges).
     names: list[str]  # Empty if each source has its own states.
     units: list[str]  # Of each source's fluxes.
@@ -293,11 +279,8 @@ def _labelled(
     keys, names = list(held), list(held.values())
     if given and held.keys().isdisjoint(map(label_key, given)):
         names = _renamed(names, given)
-        report(
-            Finding(
-                "labels-renamed", pairs=[*map(" as ".join, zip(held.values(), names, strict=True))]
-            )
-        )
+        pairs = [*map(" as ".join, zip(held.values(), names, strict=True))]
+        report(Finding("labels-renamed", pairs=pairs))
     elif given:
         keys, names = [*map(label_key, given)], list(given)
         if lacking := [label for key, label in held.items() if key not in keys]:

@@ -5,9 +5,10 @@ class fit are those of `estimate`, under the margin of a Dirichlet prior, and th
 made to sum to 1. `sorting` reads the data, and `following` gives the durations and transitions.
 """
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
+from itertools import chain
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,11 @@ from astroduty.api.choosing import leave_out, rows_by
 from astroduty.api.following import Followed, follow_source
 from astroduty.api.loading import Dependence
 from astroduty.api.sorting import LEAST_SIGMAS, Definition, Unruled, sort
-from astroduty.common.arguments import Array, interval_columns
+from astroduty.common.arguments import interval_columns
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import Intervals, Options, option, with_keywords
-from astroduty.common.progress import tracked
+from astroduty.common.progress import showing, tracked
 from astroduty.likelihoods.choice import assess
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.intrinsic.options import Noise
@@ -33,7 +34,7 @@ from astroduty.report.methods import states_paragraph
 from astroduty.source.conjugate import PosteriorMixtures
 from astroduty.source.mixture import BetaMixture
 from astroduty.source.posterior import Posterior
-from astroduty.source.shares import StateShares, Track, summing_to_one
+from astroduty.source.shares import StateShares, Track, whole_shares
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -74,13 +75,10 @@ def states(
     labels = np.full(len(observed.sources), "all" if is_fitted else None, object)
     for name, rows in rows_by(observed.sources, classes.by).items() if classes.by else ():
         labels[rows] = name
-    true = None
-    if (observed.unbinned or observed).measured is not None:
-        kinds = pd.factorize(labels)[0] if is_fitted else None
-        true = true_fluxes(observed, noise, kinds=kinds)
+    true = true_fluxes(observed, noise, kinds=pd.factorize(labels)[0] if is_fitted else None)
     sources = {
         row: follow_source(found, row, definition, true, noise.seed, intervals.levels)
-        for row in tracked(np.flatnonzero(observed.n_obs).tolist(), noise.progress)
+        for row in tracked(np.flatnonzero(observed.n_obs).tolist(), noise.progress, "Following")
     }
     sources, names = _with_states(observed, sources), observed.sources["source"]
     tracks = {names[row]: own.track for row, own in sources.items()}
@@ -89,8 +87,7 @@ def states(
     groups: dict[tuple[Any, int], list[int]] = {}
     for row, source in sources.items():
         groups.setdefault((labels[row], len(source.track.names)), []).append(row)
-    tables: dict[int, pd.DataFrame] = {}
-    means = []
+    shares, means = [], []
     for (label, n_states), members in groups.items():
         is_class = is_fitted and len(members) > 1 and n_states > 1
         if is_fitted and definition.is_auto:
@@ -98,27 +95,25 @@ def states(
         if is_fitted and not is_class:
             report(Finding("states-not-fitted", names[members], label=label))
         group = [sources[row] for row in members]
-        with listen(prefix=f"Class {label}: " * (is_fitted and len(groups) > 1)):
-            # Of two states the second says all, unless intervals are one-sided. One needs no fit.
-            first = n_states == 1 or (
-                n_states == 2 and intervals.interval not in ("upper", "lower")
-            )
+        prefix = f"Class {label}: " * (is_fitted and len(groups) > 1)
+        with listen(prefix=prefix), showing(noise.progress):
             ask = partial(_ask, observed.take(members), group, true, dependence, is_class)
-            asked = [*map(ask, range(first, n_states))]
-            shares, mean = _answer(asked, n_states, len(group), is_class, intervals)
-        tables |= dict(zip(members, shares, strict=True))
+            table, mean = _answer(ask, n_states, len(group), is_class, intervals)
+        shares.append(table.set_axis(np.repeat(members, n_states)))
         if mean is not None:
             head = {"class": label, "state": group[0].track.names, "n_sources": len(members)}
-            means.append(pd.concat([pd.DataFrame(head), mean], axis=1))
+            means.append(pd.DataFrame(head).join(mean))
     if is_fitted and not means:
         raise InputError("A class needs at least 2 sources that have several states.")
 
-    parts, transitions = [], {}
-    for row, own in sources.items():
-        head = pd.DataFrame({"source": names[row], "state": own.track.names})
-        parts.append(head.join(tables[row]).assign(**own.facts, **{"class": labels[row]}))
-        transitions[names[row]] = pd.DataFrame(own.transitions, own.track.names, own.track.names)
-    table = pd.concat(parts, ignore_index=True).drop(columns=[] if is_fitted else ["class"])
+    table = pd.concat(shares).sort_index(kind="stable")
+    rows, facts = (
+        table.index,
+        pd.concat(own.facts for own in sources.values()).set_axis(table.index),
+    )
+    table = pd.concat([names[rows], facts.pop("state"), table, facts], axis=1)
+    table = table.assign(**{"class": labels[rows]} if is_fitted else {}).reset_index(drop=True)
+    transitions = {names[row]: own.transitions for row, own in sources.items()}
     defined, used = definition.describe(found.names), observed.take([*sources])
     methods = states_paragraph(defined, used, true.made if true else None, table)
     of_classes = pd.concat(means, ignore_index=True) if means else pd.DataFrame()
@@ -187,37 +182,31 @@ def _below(source: Followed, edge: float) -> TrueCurve | None:
 
 
 def _answer(
-    asked: list[Observed], n_states: int, n_sources: int, is_class: bool, intervals: Intervals
-) -> tuple[list[pd.DataFrame], pd.DataFrame | None]:
-    """Each source's table of shares, and their class's."""
-    ends, mean = interval_columns(intervals.levels), None
+    ask: Callable[[int], Observed], n_states: int, n_sources: int, is_class: bool, wanted: Intervals
+) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+    """A row per source and state; and for a class, a row per state."""
+    described, mean = ["mean", "std", *interval_columns(wanted.levels)], None
+    kinds = [described, [f"span_{name}" for name in described]]
     if n_states == 1:
-        whole = {"mean": 1.0, "std": 0.0} | dict.fromkeys(ends, 1.0)
-        whole |= {f"span_{name}": value for name, value in whole.items()}
-        return [pd.DataFrame([whole])] * n_sources, None
+        whole = {name: float(not name.endswith("std")) for name in chain(*kinds)}
+        return pd.DataFrame(whole, range(n_sources)), None
+    # Of two states the second says all, unless intervals are one-sided.
+    asked = map(ask, range(n_states == 2 and wanted.interval not in ("upper", "lower"), n_states))
     if is_class:
         fits = [fit_counts(each, Settings(method="exact", selected=0, seed=0)) for each in asked]
-        posteriors = [fit.posterior for fit in fits]
-        means = np.array(
-            [fit.summary(intervals.levels).loc[["mean"], ["median", *ends]] for fit in fits]
+        posteriors, means = (
+            [fit.posterior for fit in fits],
+            [fit.summary(wanted.levels)[:1] for fit in fits],
         )
-        means = _whole(means, (means[..., 2] - means[..., 1]) / 2)[0]
-        mean = pd.DataFrame(means[:, 0], columns=["median", *ends])
+        for row in means:
+            row.insert(1, "error", (row.iloc[0, 2] - row.iloc[0, 1]) / 2)
+        mean = whole_shares(means).drop(columns="error")
         mean["checks_passed"] = all(fit.checks.passed for fit in fits)
     else:
         posteriors = [_posterior(each, n_states) for each in asked]
-    summaries = [each.summary(intervals.levels, intervals.interval) for each in posteriors]
-    columns: dict[str, Array] = {}
-    for kind in ("", "span_")[: 1 + ("span_mean" in summaries[0])]:
-        names = [kind + name for name in ("mean", *ends)]
-        std = np.array([table[f"{kind}std"] for table in summaries])
-        shares, std = _whole(np.array([table[names] for table in summaries]), std)
-        columns |= {names[0]: shares[..., 0], f"{kind}std": std}
-        columns |= {name: shares[..., at] for at, name in enumerate(names)}
-    return [
-        pd.DataFrame({name: values[:, row] for name, values in columns.items()})
-        for row in range(n_sources)
-    ], mean
+    tables = [each.summary(wanted.levels, wanted.interval) for each in posteriors]
+    parts = [whole_shares([t[names] for t in tables]) for names in kinds if names[0] in tables[0]]
+    return pd.concat(parts, axis=1), mean
 
 
 def _posterior(observed: Observed, n_states: int) -> Posterior:
@@ -227,11 +216,3 @@ def _posterior(observed: Observed, n_states: int) -> Posterior:
         BetaMixture(a, (n_states - 1) * a, np.ones_like(a)), shape
     )
     return Posterior(before.observe(observed.likelihood, shape), before, observed)
-
-
-def _whole(shares: Array, std: Array) -> tuple[Array, Array]:
-    """Every state's shares, from the answers: (states, sources, an estimate and its intervals)."""
-    if len(shares) > 1:
-        return summing_to_one(shares, std), std
-    swapped = np.append(0, np.arange(1, shares.shape[2]).reshape(-1, 2)[:, ::-1])
-    return np.vstack([1 - shares[..., swapped], shares]), std.repeat(2, axis=0)

@@ -14,6 +14,7 @@ from typer.core import TyperCommand
 from astroduty.cli import output
 from astroduty.common.errors import AstrodutyError
 from astroduty.common.findings import Finding, report
+from astroduty.common.progress import showing
 from astroduty.common.text import printable
 from astroduty.common.version import __version__
 from astroduty.observations.rules import RULES
@@ -48,7 +49,7 @@ class Command(TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> None:
-        with output.messages() as heard:
+        with output.messages() as heard, showing(True):
             for flag, times in self.given.items():
                 if times > 1 and not (flag.multiple or flag.is_flag):
                     report(Finding("option-repeated", flag=flag.opts[0]))

@@ -60,7 +60,7 @@ def count(
         write_text(out, to_csv(table))
 
     def draw(path: Path) -> None:
-        posterior = estimate(data, correlated=correlated, reading=reading)
+        posterior = estimate(data, correlated=correlated, intrinsic=False, reading=reading)
         cli.figures.of_sources(path, posterior, data, reading)
 
     return Answer(lambda: {"sources": table.to_dict("records")}, None, None if out else table, draw)

@@ -16,12 +16,10 @@ from astroduty.api.sources import estimate
 from astroduty.common.findings import listen
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
-from astroduty.observations.orbits import orbits_of
 from astroduty.population.class_fit import ClassFit
 from astroduty.report import check_plots, class_plots, curve_plots, source_plots, state_plots, style
 from astroduty.report.distribution_plots import class_difference, class_distribution, largest
 from astroduty.report.style import Sheet, first, save_figure
-from astroduty.source.phases import has_phases
 from astroduty.source.posterior import Posterior
 from astroduty.source.shares import StateShares
 
@@ -53,7 +51,7 @@ def _source_row(
 
 def of_sources(path: Path, posterior: Posterior, data: Loaded | None, reading: Reading) -> None:
     """Each source's posterior, beside its light curve and above its orbit and its red noise."""
-    files, states = _curves(data, reading), posterior.observed.timing.states
+    files = _curves(data, reading)
     rows = first(range(len(posterior.counts.table)), _MOST_CURVES if files else _MOST_POSTERIORS)
     if not files:
         with style.standard_style():
@@ -61,9 +59,8 @@ def of_sources(path: Path, posterior: Posterior, data: Loaded | None, reading: R
     with _sheet(path) as sheet:
         for row in rows:
             _source_row(sheet.row(2, 1), posterior, row, files, reading)
-        for row in orbits_of(states) if states and has_phases(posterior.observed) else ():
-            if row in rows:
-                source_plots.phases(posterior, row, ax=sheet.row(3)[0])
+        for row in sorted(posterior.observed.orbits.keys() & rows):
+            source_plots.phases(posterior, row, ax=sheet.row(3)[0])
         for row in check_plots.checkable(posterior)[:_MOST_CURVES]:
             check_plots.red_noise_check(posterior, row, axes=sheet.row(1, 1, 1))
 

@@ -23,7 +23,6 @@ from astroduty.io.stored.folders import write_run
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.report import cells
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
-from astroduty.source.phases import has_phases
 from astroduty.source.posterior import Posterior, insert_results
 
 _TABLES = {"bootstrap": "sources", "sample_size": "sample_sizes", "extrapolation": "extrapolation"}
@@ -57,8 +56,6 @@ def estimate(
     )
     groups = {"numbers": numbers, "choice": choice, "dependence": dependence, "noise": noise}
     posterior = sources.estimate(data, reading=reading, **groups)
-    if dependence.cadence and not posterior.observed.timing.models:
-        report(Finding("cadence-unused"))
     table, added = posterior.summary(levels, interval), {}
     if interval == "equal-tailed":
         _suggest_limits(posterior)
@@ -68,7 +65,7 @@ def estimate(
         predicted = posterior.predict(predict).summary(levels).drop(columns="source")
         added |= {"predicted_n_future": predict, **predicted.add_prefix("predicted_")}
     table, prior = insert_results(table, levels, added), output.prior_name(choice.prior, table)
-    phases = {"phases": posterior.phases(levels)} if has_phases(posterior.observed) else {}
+    phases = {"phases": posterior.phases(levels)} if posterior.observed.orbits else {}
     if not phases and reading.period is not None:
         report(Finding("no-intrinsic-phases"))
 
@@ -77,7 +74,7 @@ def estimate(
         yield cells.for_people(table)
         yield from output.conditions(table)
         yield from _phases_text(posterior, **phases) if phases else ()
-        yield from _prediction_text(table, posterior.counts.state) if predict else ()
+        yield from _prediction_text(posterior, table) if predict else ()
 
     return Answer(
         lambda: {"sources": records(table, **phases), "interval": interval, "prior": prior},
@@ -106,11 +103,11 @@ def _phases_text(posterior: Posterior, phases: pd.DataFrame) -> Text:
     yield pd.DataFrame(about).join(cells.with_intervals(phases, "Mean (%)", "mean"))
 
 
-def _prediction_text(table: pd.DataFrame, state: str) -> Text:
-    predicted, what = cells.part(table, "predicted_"), cells.terms_of(table).future
+def _prediction_text(posterior: Posterior, table: pd.DataFrame) -> Text:
+    predicted, what = cells.part(table, "predicted_"), posterior.observed.noun
     chance = [percent(p, min(p, 1 - p, 0.1) * (1e-6 < p < 1 - 1e-6)) for p in predicted["p_any"]]
     shown = {"Source": table["source"], **cells.with_std(predicted), "At least once (%)": chance}
-    n_future = predicted["n_future"].iloc[0]
+    n_future, state = predicted["n_future"].iloc[0], posterior.counts.state
     yield from ("", f"Fraction of the next {n_future} {what} that will be {state} (equal-tailed)")
     yield pd.DataFrame(shown)
 
@@ -174,7 +171,7 @@ def _write(result: Bootstrap, folder: Path) -> None:
     files = {f"{name}.csv": encoded(to_csv(getattr(result, key))) for name, key in _TABLES.items()}
     rows = style.first(np.flatnonzero(result.sources["n_obs"]).tolist(), _PANELS * len(_PAGES))
     pages = [*product(_FIGURES, zip(_PAGES, range(0, len(rows), _PANELS), strict=False))]
-    for name, (page, start) in tracked(pages, True):
+    for name, (page, start) in tracked(pages, None, "Drawing"):
         with style.standard_style():
             figure = source_plots.grid(getattr(source_plots, name), result, rows[start:][:_PANELS])
             files[f"{name}{page}.png"] = style.png_of(figure)

@@ -1,7 +1,7 @@
 """Checks of the arguments that many functions share."""
 
 import math
-from collections.abc import Collection, Iterable, Mapping
+from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Real
 from typing import Any
 
@@ -38,46 +38,37 @@ def check_aligned(arrays: Mapping[Any, Any]) -> None:
         raise InputError("The Series have different indexes. Join them in one DataFrame first.")
 
 
-def _shown(value: Any) -> str:
-    return str(value) if isinstance(value, Real) else f"the {type(value).__name__} {value!s:.40}"
-
-
-def _is_finite_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool) and math.isfinite(value)
+def _number(value: Any, holds: Callable[[Any], bool], demand: str, hint: str = "") -> Any:
+    is_number = isinstance(value, Real) and not isinstance(value, bool)
+    if not (is_number and math.isfinite(value) and holds(value)):
+        shown = value if isinstance(value, Real) else f"the {type(value).__name__} {value!s:.40}"
+        raise InputError(f"{demand}, not {shown}.{hint}")
+    return value
 
 
 def positive(value: Any, name: str) -> float:
-    if not (_is_finite_number(value) and value > 0):
-        raise InputError(f"{name} must be a finite number above 0, not {_shown(value)}.")
-    return float(value)
+    return float(_number(value, lambda x: x > 0, f"{name} must be a finite number above 0"))
 
 
 def finite(value: Any, name: str) -> float:
-    if not _is_finite_number(value):
-        raise InputError(f"{name} must be a finite number, not {_shown(value)}.")
-    return float(value)
+    return float(_number(value, math.isfinite, f"{name} must be a finite number"))
 
 
 def whole(value: Any, name: str, least: int = 1, most: float = math.inf) -> int:
-    if not (_is_finite_number(value) and value == int(value) and least <= value <= most):
-        span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,.0f}"
-        raise InputError(f"{name} must be a whole number {span}, not {_shown(value)}.")
-    return int(value)
+    span = f"of at least {least}" if math.isinf(most) else f"from {least} to {most:,.0f}"
+    demand = f"{name} must be a whole number {span}"
+    return int(_number(value, lambda x: x == int(x) and least <= x <= most, demand))
 
 
 def probability(value: Any, name: str) -> float:
     """A number strictly between 0 and 1."""
-    if not (_is_finite_number(value) and 0 < value < 1):
-        is_percent = _is_finite_number(value) and 1 < value < 100
-        hint = f" For {value:g}%, give {value / 100:g}." if is_percent else ""
-        raise InputError(f"{name} must lie between 0 and 1, not {_shown(value)}.{hint}")
-    return float(value)
+    is_percent = isinstance(value, int | float) and 1 < value < 100
+    hint = f" For {value:g}%, give {value / 100:g}." if is_percent else ""
+    return float(_number(value, lambda x: 0 < x < 1, f"{name} must lie between 0 and 1", hint))
 
 
 def not_negative(value: Any, name: str) -> float:
-    if finite(value, name) < 0:
-        raise InputError(f"{name} must not be negative, not {value}.")
-    return float(value)
+    return float(_number(finite(value, name), lambda x: x >= 0, f"{name} must not be negative"))
 
 
 def parse_number(text: str, name: str) -> float:

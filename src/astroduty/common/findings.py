@@ -16,8 +16,9 @@ from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass, field
 from functools import cache, cached_property
+from itertools import takewhile
 from pathlib import Path
-from types import FrameType
+from traceback import walk_stack
 from typing import Any
 
 from astroduty.common.errors import AstrodutyWarning
@@ -173,32 +174,22 @@ def _show(finding: Finding) -> None:
         logging.getLogger("astroduty").warning("%s", printable(finding))
         return
     # In a notebook, a cell's temporary file name tells nobody anything.
-    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
-    if shell is not None and not isinstance(warnings.formatwarning, _PlainFormat):
-        warnings.formatwarning = _PlainFormat(warnings.formatwarning)
+    if getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)() is not None:
+        warnings.formatwarning = _plain_format
     warning = AstrodutyWarning(printable(finding))
     warning.code = finding.code
+    frames = (
+        frame.f_globals.get("__name__", "") for frame, _ in walk_stack(inspect.currentframe())
+    )
+    ours = takewhile(lambda name: name.startswith(("astroduty.", "contextlib")), frames)
     with one_at_a_time():  # Or another thread that reads a file might hide it.
-        warnings.warn(warning, stacklevel=_depth_of_caller())
+        warnings.warn(warning, stacklevel=len([*ours]) + 1)
 
 
-@dataclass(frozen=True)
-class _PlainFormat:
-    """Formats our warnings without a file and line, and leaves all others as they were."""
-
-    others: Callable[..., str]
-
-    def __call__(self, message: Any, category: type[Warning], *place: Any, **more: Any) -> str:
-        if issubclass(category, AstrodutyWarning):
-            code = getattr(message, "code", "")
-            return f"Warning: {message}{f' [{code}]' if code else ''}\n"
-        return self.others(message, category, *place, **more)
-
-
-def _depth_of_caller() -> int:
-    here = inspect.currentframe()
-    frame: FrameType | None = here.f_back if here else None
-    depth = 1
-    while frame and frame.f_globals.get("__name__", "").startswith(("astroduty.", "contextlib")):
-        frame, depth = frame.f_back, depth + 1
-    return depth
+def _plain_format(
+    message: Any, *place: Any, others: Any = warnings.formatwarning, **more: Any
+) -> str:
+    """Formats our warnings without a file and line, and leaves all `others` as they were."""
+    if isinstance(message, AstrodutyWarning):
+        return f"Warning: {message} [{message.code}]\n"
+    return str(others(message, *place, **more))

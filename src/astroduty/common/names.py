@@ -4,7 +4,6 @@ import difflib
 import re
 import unicodedata
 from collections import defaultdict
-from collections.abc import Iterable
 
 import pandas as pd
 
@@ -56,18 +55,13 @@ class NameIndex:
     def require(self, name: object) -> list[int]:
         if rows := self.find(name):
             return rows
-        if nearest := self.nearest(name):
-            raise InputError(f"No source is called '{name}'. Did you mean {_either(nearest)}?")
-        listed = some(self._spellings.values(), 8)
-        raise InputError(f"No source is called '{name}'. The sources are: {listed}.")
-
-    def nearest(self, name: object, most: int = 3) -> list[str]:
-        key = name_key(name)
-        holding = [other for other in self._spellings if len(key) > 2 and key in other]
-        alike = difflib.get_close_matches(key, self._spellings, most)
-        return [self._spellings[other] for other in dict.fromkeys(holding + alike)][:most]
-
-
-def _either(names: Iterable[str]) -> str:
-    *others, last = (f"'{name}'" for name in names)
-    return f"{', '.join(others)} or {last}" if others else last
+        key, spelled = name_key(name), self._spellings
+        holding = [other for other in spelled if len(key) > 2 and key in other]
+        alike = dict.fromkeys(holding + difflib.get_close_matches(key, spelled))
+        nearest = " or ".join(f"'{spelled[other]}'" for other in [*alike][:3])
+        hint = (
+            f"Did you mean {nearest}?"
+            if alike
+            else f"The sources are: {some(spelled.values(), 8)}."
+        )
+        raise InputError(f"No source is called '{name}'. {hint}")

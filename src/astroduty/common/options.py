@@ -7,7 +7,7 @@ import textwrap
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
-from dataclasses import dataclass, field, fields
+from dataclasses import dataclass, field, fields, replace
 from typing import Any, ClassVar, TypeVar
 
 from astroduty.common.arguments import INTERVAL_KINDS, LEVELS, as_levels, one_of, parse_fraction
@@ -27,53 +27,29 @@ SECTIONS = (COMMON, OUTPUT, MODEL, COUNTING, FILES)
 
 @dataclass(frozen=True)
 class Option:
-    name: str
-    default: Any
-    annotation: Any
-    help: str
-    section: str  # Of --help.
-    flag: str | None  # None for a keyword that the command line lacks.
-    metavar: str | None
-    check: Callable[[Any, str], Any] | None
-    parse: Callable[[Any, str], Any] | None
-    repeat: bool
-    keyword: bool  # False for a flag that Python lacks.
+    """A field of an `Options` class.
 
-
-def option(
-    default: Any,
-    help: str,
-    metavar: str | None = None,
-    *,
-    check: Callable[[Any, str], Any] | None = None,
-    parse: Callable[[Any, str], Any] | None = None,
-    flag: str | None = "",
-    repeat: bool = False,
-    keyword: bool = True,
-    section: str = "",
-) -> Any:
-    """Declare a field of an `Options` class.
-
-    Parameters
-    ----------
-    check : callable
-        ``check(value, flag)`` refuses a bad value, or returns it in its standard form. It is not
-        called on None, and it must accept its own result.
-    parse : callable
-        ``parse(text, flag)`` makes a value from the command line's text, where the field's type
-        does not say how.
-    flag : str or None
-        By default it is the field's name, as in ``--min-exposure``.
-    repeat : bool
-        Whether the flag may be given several times, for a list.
-    keyword : bool
-        False for a flag that is another way to set an option, and has no keyword of its own.
-    section : str
-        The heading in ``--help``, if it is not that of the class.
+    ``check(value, flag)`` refuses a bad value, or returns it in its standard form. It is not called
+    on None, and it must accept its own result. ``parse(text, flag)`` makes a value from the command
+    line's text, where the field's type does not say how.
     """
-    shown = {"help": help, "flag": flag, "section": section, "metavar": metavar}
-    read = {"check": check, "parse": parse, "repeat": repeat, "keyword": keyword}
-    return field(default=default, metadata=shown | read)
+
+    default: Any
+    help: str
+    metavar: str | None = None
+    check: Callable[[Any, str], Any] | None = None
+    parse: Callable[[Any, str], Any] | None = None
+    flag: str | None = ""  # By default the field's name, as in --min-exposure. None for no flag.
+    repeat: bool = False  # Whether the flag may be given several times, for a list.
+    keyword: bool = True  # False for a flag that is another way to set an option.
+    section: str = ""  # The heading in --help, if it is not that of the class.
+    name: str = ""  # This and the next are those of the field.
+    annotation: Any = None
+
+
+def option(default: Any, help: str, metavar: str | None = None, **more: Any) -> Any:
+    """Declare an `Option`."""
+    return field(default=default, metadata={Option: Option(default, help, metavar, **more)})
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -84,7 +60,8 @@ class Options:
     draws_seed: ClassVar[bool] = False  # If so, no two of its defaults are the same.
 
     def __post_init__(self) -> None:
-        for declared in options_of(self.__class__):
+        group: Any = type(self)
+        for declared in options_of(group):
             value = getattr(self, declared.name)
             if declared.check and value is not None:
                 self.settle(declared.name, declared.check(value, declared.flag or declared.name))
@@ -122,37 +99,15 @@ class Intervals(Levels):
     )
 
 
-_drawn: ContextVar[Intervals | None] = ContextVar("drawn", default=None)
-
-
-@contextmanager
-def drawing(intervals: Intervals) -> Iterator[None]:
-    """Have every figure of a block show these intervals, as a command's tables do."""
-    token = _drawn.set(intervals)
-    try:
-        yield
-    finally:
-        _drawn.reset(token)
-
-
-def drawn_intervals() -> Intervals:
-    return _drawn.get() or Intervals()
-
-
-def options_of(group: Any) -> tuple[Option, ...]:
-    return _options_of(group)
-
-
 @functools.cache
-def _options_of(group: Any) -> tuple[Option, ...]:
+def options_of(group: Any) -> tuple[Option, ...]:
     found = []
     for entry in fields(group):
-        if details := dict(entry.metadata):
+        if own := entry.metadata.get(Option):
             owner: Any = next(c for c in group.__mro__ if entry.name in inspect.get_annotations(c))
-            details["section"] = details["section"] or owner.section
-            if details["flag"] == "":
-                details["flag"] = "--" + entry.name.replace("_", "-")
-            found.append(Option(entry.name, entry.default, entry.type, **details))
+            flag = "--" + entry.name.replace("_", "-") if own.flag == "" else own.flag
+            own = replace(own, flag=flag, section=own.section or owner.section)
+            found.append(replace(own, name=entry.name, annotation=entry.type))
     return tuple(found)
 
 
@@ -223,3 +178,17 @@ def _documented(docstring: str, added: list[Option]) -> str:
         lines += textwrap.wrap(declared.help, 88, initial_indent="    ", subsequent_indent="    ")
     before, heading, examples = docstring.partition("Examples\n--------")
     return f"{before.rstrip()}\n\n" + "\n".join(lines) + f"\n\n{heading}{examples}"
+
+
+_drawn = ContextVar("drawn", default=Intervals())  # noqa: B039 (it is frozen)
+drawn_intervals = _drawn.get
+
+
+@contextmanager
+def drawing(intervals: Intervals) -> Iterator[None]:
+    """Have every figure of a block show these intervals, as a command's tables do."""
+    token = _drawn.set(intervals)
+    try:
+        yield
+    finally:
+        _drawn.reset(token)

@@ -36,7 +36,6 @@ class Terms(NamedTuple):
     mean: str = "Mean (%)"
     kind: str = ""  # An adjective for the estimates.
     states: str = "measured states"
-    future: str = "observations"
     best: str = "dc"  # The column that is nearest to what the source did.
 
 
@@ -46,9 +45,8 @@ def terms_of(facts: pd.DataFrame | Mapping[str, Any]) -> Terms:
     dc, counted = ("inactivity duty cycle", "IDC (%)") if is_off else ("duty cycle", "DC (%)")
     if not np.any(facts.get("intrinsic")):
         return Terms(dc, counted)
-    best, states = "span_mean" if "span_mean" in facts else "mean", "true states"
-    future = f"{states} (free of noise)"
-    return Terms(dc, f"Counted {counted}", "Intrinsic (%)", "intrinsic ", states, future, best)
+    best = "span_mean" if "span_mean" in facts else "mean"
+    return Terms(dc, f"Counted {counted}", "Intrinsic (%)", "intrinsic ", "true states", best)
 
 
 def figure(value: float, digits: int = 3) -> str:

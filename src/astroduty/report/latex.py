@@ -194,8 +194,8 @@ _MEDIANS = {
 # How the counts were made. Where all rows agree, the note says it once.
 _CONDITIONS = {"instrument": "instrument", "catalogue": "catalogue", **CONDITIONS} | {
     "bin_days": "bin (d)",
-    "intrinsic": "intrinsic",
-    "correlated": "correlated",
+    "intrinsic": "noise removed",
+    "correlated": "correlation allowed for",
     "checks_passed": "checks passed",
     "flux_unit": "flux unit",
     "threshold_unit": "threshold unit",

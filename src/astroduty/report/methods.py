@@ -79,12 +79,8 @@ def citations(fit: ClassFit) -> list[str]:
         ]
     if {"blocks_p0", "quiescent_p0"} & set(fit.counts.table):
         cited.append("Bayesian blocks: Scargle et al. 2013, ApJ 764, 167")
-    if "dc_eff" in fit.counts.table:
-        cited.append(
-            "Red noise as a sum of Ornstein-Uhlenbeck processes: Kelly et al. 2011, ApJ 730, 52"
-        )
     data = surveys.citations(made["catalogue"], made["instrument"])
-    return cited + (data or ["The origin of your data"])
+    return [*cited, *fit.observed.citations, *(data or ["The origin of your data"])]
 
 
 def _opening(fit: ClassFit) -> str:

@@ -1,15 +1,16 @@
 """The paper's Monte Carlo studies (its section 3)."""
 
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from astroduty.common.arguments import LEVELS, Array, as_levels, interval_columns, interval_tails
+from astroduty.common.arguments import Array, interval_columns, interval_tails
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
-from astroduty.common.numerics import batches
+from astroduty.common.numerics import batches, in_threads
 from astroduty.common.text import html_table, some
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.red_noise.source import RedNoise
@@ -17,82 +18,74 @@ from astroduty.observations.cadence import time_weights
 from astroduty.source.posterior import Posterior, source_table
 
 EXTRAPOLATION_SIZES = tuple(range(5, 71, 5))
-_STEP = 10
-_MOST_SIZES = 1000
-_FEWEST_UNITS = 4
-_FEWEST_BLOCKS = 8
+_STEP, _MOST_SIZES = 10, 1000  # The paper's step in S, which grows for a very long curve.
+_FEWEST_UNITS = 4  # Resamples of fewer blocks say nothing of their scatter.
+_FEWEST_BLOCKS = 8  # In a whole curve, likewise.
 _CAPTURED_VARIANCE = 0.9
-# From this effective size on, the moments' formula is closer to the truth than 10,000 resamples.
-_FORMULA_FROM = 200
+_LN_STEP = 0.3  # The trapezoid rule's error is about exp(-π² / step), or 5e-15.
 
 
-@dataclass(frozen=True)
-class Units:
-    """What is drawn with replacement: each unit's counted exposure and its total exposure."""
-
-    active: Array
-    total: Array
-
-    def __len__(self) -> int:
-        return len(self.total)
-
-    @property
-    def dc(self) -> float:
-        return float(self.active.sum() / self.total.sum())
-
-    def first(self, size: int) -> "Units":
-        return Units(self.active[:size], self.total[:size])
-
-    def in_blocks(self, labels: Array) -> "Units":
-        """Merge neighbours that share a label."""
-        starts = np.flatnonzero(np.diff(labels, prepend=-1))
-        return Units(np.add.reduceat(self.active, starts), np.add.reduceat(self.total, starts))
-
-    def resample(self, size: int, resamples: int, rng: np.random.Generator) -> Array:
-        """The DC of each of `resamples` samples of `size` units."""
-        is_binary = np.all((self.active == 0) | (self.active == self.total))
-        if is_binary and np.ptp(self.total) == 0:
-            return rng.binomial(size, min(self.dc, 1), resamples) / size
-        both = self.active + 1j * self.total  # One look-up fetches both.
-        sums = np.zeros(resamples, dtype=complex)
-        for rows in batches(resamples, size):
-            for part in batches(size, 1):
-                shape = (rows.stop - rows.start, part.stop - part.start)
-                sums[rows] += both[rng.integers(len(self), size=shape)].sum(axis=1)
-        return sums.real / sums.imag
-
-    def moments(self, size: int, resamples: int, rng: np.random.Generator) -> tuple[float, float]:
-        """The mean and standard deviation of the resampled DC (the paper's Eqs. 12 and 13)."""
-        share = self.total / self.total.mean()
-        if size / np.mean(share**2) < _FORMULA_FROM:
-            draws = self.resample(size, resamples, rng)
-            return float(draws.mean()), float(draws.std(ddof=1))
-        residual = (self.active - self.dc * self.total) / self.total.mean()
-        bias = -np.mean(residual * share) / size
-        return float(self.dc + bias), float(np.sqrt(np.mean(residual**2) / size))
-
-
-@dataclass(frozen=True)
-class _Sample:
-    """One source's observations. Counts alone have no units, only N and the DC."""
+class _Sample(NamedTuple):
+    """One source's observations. Counts alone have only N and the DC."""
 
     n_obs: int
     dc: float
-    units: Units | None = None
-    blocks: Array | None = None
+    exposures: Array = np.zeros((2, 0))  # Each observation's counted exposure, and all of it.
+    starts: Array = np.zeros(0, int)  # The first observation of each block that is drawn whole.
     doubt: float = 0.0  # The error of the share that is truly on, where noise hides the states.
 
     def resample(self, resamples: int, rng: np.random.Generator) -> Array:
-        if self.units is None:
-            return rng.binomial(self.n_obs, self.dc, resamples) / self.n_obs
-        pool = self.first(self.n_obs)
-        dcs = pool.resample(len(pool), resamples, rng)
+        """The DC of each resample."""
+        if not len(self.starts):
+            return rng.binomial(self.n_obs, np.nan_to_num(self.dc), resamples) / (
+                self.n_obs or np.nan
+            )
+        active, total = np.add.reduceat(self.exposures, self.starts, axis=1)
+        size, both = len(total), active + 1j * total  # One look-up fetches both.
+
+        def drawn(piece: tuple[slice, np.random.Generator]) -> Array:
+            rows, own = piece
+            sums = both[own.integers(size, size=(rows.stop - rows.start, size))].sum(axis=1)
+            return sums.real / sums.imag
+
+        if np.ptp(total) == 0 and np.all((active == 0) | (active == total)):
+            dcs = rng.binomial(size, np.mean(active > 0), resamples) / size
+        else:
+            pieces = [*zip(rows := batches(resamples, size), rng.spawn(len(rows)), strict=True)]
+            dcs = np.concatenate(in_threads(drawn, pieces, "Resampling"))
         return rng.normal(dcs, self.doubt).clip(0, 1) if self.doubt > 1e-9 else dcs
 
-    def first(self, size: int) -> Units:
-        assert self.units is not None
-        pool = self.units.first(size)
-        return pool if self.blocks is None else pool.in_blocks(self.blocks[:size])
+    def moments(self, seen: Array, n: Array) -> tuple[Array, Array]:
+        r"""The mean and std of the DC of `n` blocks, drawn from the first `seen` observations.
+
+        They are the paper's Eqs. 12 and 13 for endless resamples. A block has the exposure w and
+        the residual r. Since :math:`1/W = \int e^{-tW} dt`, the sums R and W of n blocks have
+
+        .. math:: E[R/W] = \int n m_1 m_0^{n-1} dt, \quad
+            E[(R/W)^2] = \int n t \, [m_2 m_0 + (n - 1) m_1^2] \, m_0^{n-2} dt
+
+        where :math:`m_k` is the blocks' mean of :math:`r^k e^{-tw}`.
+        """
+        dc = np.divide(*self.exposures.sum(axis=1))
+        sums = np.cumsum(np.pad([[1, -dc], [0, 1]] @ self.exposures, [(0, 0), (1, 0)]), axis=1)
+        last = np.searchsorted(self.starts, seen) - 1  # The block that `seen` cuts short.
+        r, w = np.hstack(
+            [np.diff(sums[:, self.starts]), sums[:, seen] - sums[:, self.starts[last]]]
+        )
+        low, high = np.log([1e-13 / (n.max() * w.max()), 40 / w[w > 0].min()])
+        nodes, first, second = np.exp(np.arange(low, high, _LN_STEP)), 0, 0
+        for t in (nodes[piece, None] for piece in batches(len(nodes), 3 * len(w))):
+            decay = np.exp(-t * w)
+            terms = np.array([np.expm1(-t * w), r * decay, r**2 * decay])
+            whole, cut = np.split(terms, [len(self.starts) - 1], axis=2)
+            before = np.cumsum(np.pad(whole, [(0, 0), (0, 0), (1, 0)]), axis=2)[..., last]
+            m0_less_1, m1, m2 = (before + cut) / (last + 1)
+            m0 = np.exp(ln_m0 := np.log1p(m0_less_1.clip(1e-15 - 1)))
+            weight = _LN_STEP * t * n * np.exp((n - 2) * ln_m0)
+            first += np.sum(weight * m1 * m0, axis=0)
+            second += np.sum(weight * t * (m2 * m0 + (n - 1) * m1**2), axis=0)
+        variance = np.where(first**2 < (1 - 1e-9) * second, second - first**2, 0)
+        return np.round(dc + first, 12) + 0.0, np.sqrt(variance)
 
 
 class Bootstrap:
@@ -119,48 +112,46 @@ class Bootstrap:
         posterior: Posterior,
         resamples: int,
         sizes: Sequence[int],
-        levels: float | Iterable[float] = LEVELS,
-        seed: int = 0,
+        levels: Sequence[float],
+        seed: int,
     ) -> None:
-        counts = posterior.counts
-        self.posterior = posterior
-        self._resamples, self._seed, self._levels = resamples, seed, as_levels(levels)
-        self._samples, block_days = _samples(posterior.observed)
+        self.posterior, self._resamples, self._seed = posterior, resamples, seed
+        counts, (self._samples, block_days) = posterior.counts, _samples(posterior.observed)
 
-        targets = interval_tails(self._levels)
-        rows, studies, extrapolations = [], [], []
-        for row, sample in enumerate(self._samples):
-            draws, rng = self._draws(row), np.random.default_rng([seed, row, 1])
+        def study(row: int) -> tuple[list[float], list[tuple], list[tuple]]:
+            sample, draws = self._samples[row], self.draws(row)
             mean, std = draws.mean(), draws.std(ddof=1)
-            study = _sample_size_study(sample, mean, std, resamples, rng)
-            rows.append([mean, std, *np.quantile(draws, targets), *_smallest_acceptable(study)])
-            studies += [(counts.names[row], *line) for line in study]
-            if sample.n_obs:
-                lines = _extrapolate(sample, sizes, resamples, rng)
-                extrapolations += [(counts.names[row], *line) for line in lines]
+            shorter = [*_sample_sizes(sample, mean, std)]
+            summary = [
+                mean,
+                std,
+                *np.quantile(draws, interval_tails(levels)),
+                *_least_sizes(shorter),
+            ]
+            return summary, shorter, [*_extrapolate(sample, np.array(sizes))]
 
-        described = ["mean", "std", *interval_columns(self._levels)]
-        results = dict(zip([*described, "s_a", "s_a_stable"], np.array(rows).T, strict=True))
-        bayes = posterior.summary(self._levels)
+        def table(lines: Iterable[list[tuple]], *more: str) -> pd.DataFrame:
+            rows = [
+                (name, *line) for name, own in zip(counts.names, lines, strict=True) for line in own
+            ]
+            found = pd.DataFrame(rows, columns=["source", "size", "mean", "std", *more])
+            return found.merge(counts.table.filter(["source", "rule"]), "left")
+
+        studies = in_threads(study, range(len(self._samples)), "Resampling")
+        summaries, shorter, extrapolated = zip(*studies, strict=True)
+        self.sample_sizes, self.extrapolation = table(shorter, "acceptable"), table(extrapolated)
+        described, bayes = ["mean", "std", *interval_columns(levels)], posterior.summary(levels)
+        results = dict(zip([*described, "s_a", "s_a_stable"], np.transpose(summaries), strict=True))
         results |= {f"bayes_{name}": bayes[name].to_numpy() for name in described}
-        if counts.corrected:
+        if "n_eff" in bayes:
             results["block_days"] = block_days
         self.sources = source_table(counts, results).astype({"s_a": "Int64", "s_a_stable": "Int64"})
-        columns = ["source", "size", "mean", "std"]
-        self.sample_sizes = pd.DataFrame(studies, columns=[*columns, "acceptable"])
-        self.extrapolation = pd.DataFrame(extrapolations, columns=columns)
-        for table in (self.sample_sizes, self.extrapolation) if "rule" in counts.table else ():
-            table["rule"] = table["source"].map(counts.table.set_index("source")["rule"])
-        report(*_cautions(self.sources, self._levels))
+        report(*_cautions(self.sources, levels))
 
     def draws(self, source: int | str = 0) -> Array:
         """The resampled duty cycles of one source, given by position or by name."""
-        return self._draws(position_of(source, self.posterior.counts.names))
-
-    def _draws(self, row: int) -> Array:
         # Drawn again from the seed when needed, so memory does not grow as sources × resamples.
-        if self._samples[row].n_obs == 0:
-            return np.full(self._resamples, np.nan)
+        row = position_of(source, self.posterior.counts.names)
         return self._samples[row].resample(
             self._resamples, np.random.default_rng([self._seed, row])
         )
@@ -169,18 +160,8 @@ class Bootstrap:
         return f"<Bootstrap of {len(self.sources):,} source(s), {self._resamples:,} resamples>"
 
     def _repr_html_(self) -> str:
-        shown = [
-            "source",
-            "n_obs",
-            "dc",
-            "mean",
-            "std",
-            "bayes_mean",
-            "bayes_std",
-            "s_a",
-            "s_a_stable",
-        ]
-        return html_table(f"Bootstrap, {self._resamples:,} resamples", self.sources[shown])
+        shown = self.sources.filter(regex="^(source|n_obs|dc|(bayes_)?(mean|std)|s_a.*)$")
+        return html_table(f"Bootstrap, {self._resamples:,} resamples", shown)
 
 
 def position_of(source: int | str, names: Array) -> int:
@@ -204,64 +185,55 @@ def _samples(observed: Observed) -> tuple[list[_Sample], Array]:
     samples, counted, days = [], states.counted, time_weights(states)
     for row, (dc, is_correlated) in enumerate(zip(counts.dc, observed.is_correlated, strict=True)):
         points = slice(*states.bounds[row : row + 2])
-        weight, blocks = states.weight[points], None
+        time, weight = states.time[points], states.weight[points]
+        starts = np.arange(len(time))
         if is_correlated:
-            model, rough_dc = timing.models[row], counts.rough_dc[row]
-            blocks, block_days[row] = block_labels(states.time[points], model, rough_dc)
+            starts, block_days[row] = _blocks(time, timing.models[row], counts.rough_dc[row])
             # A look stands for the time around it, but for no longer than the correlation lasts.
             weight = np.minimum(days[points], block_days[row]) if block_days[row] else weight**0
-        units = Units(weight * counted[points], weight)
-        samples.append(_Sample(len(weight), dc, units, blocks, doubts[row]))
+        exposures = np.array([weight * counted[points], weight], float)
+        samples.append(_Sample(len(time), dc, exposures, starts, doubts[row]))
     return samples, block_days
 
 
-def _sample_size_study(
-    sample: _Sample, mean: float, std: float, resamples: int, rng: np.random.Generator
-) -> list[tuple[int, float, float, bool]]:
+def _sample_sizes(sample: _Sample, mean: float, std: float) -> Iterator[tuple]:
     """Section 3.1: resample the first S observations, and apply the paper's two conditions."""
-    if sample.units is None or sample.n_obs == 0:
-        return []
+    if not len(sample.starts):
+        return
     step = _STEP * -(-sample.n_obs // (_STEP * _MOST_SIZES))
-    study = []
-    for size in [*range(step, sample.n_obs, step), sample.n_obs]:
-        pool = sample.first(size)
-        if size < sample.n_obs and len(pool) < _FEWEST_UNITS:
-            continue
-        centre, spread = (
-            (mean, std) if size == sample.n_obs else pool.moments(len(pool), resamples, rng)
-        )
-        offset = abs(centre - mean)
-        acceptable = size >= _STEP and std > 0 and offset <= std and offset + spread <= 2 * std
-        study.append((size, centre, spread, bool(acceptable)))
-    return study
+    sizes = np.append(np.arange(step, sample.n_obs, step), sample.n_obs)
+    n_blocks = np.searchsorted(sample.starts, sizes)
+    centre, spread = sample.moments(sizes, n_blocks)
+    centre[-1], spread[-1], n_blocks[-1] = mean, std, _FEWEST_UNITS  # The whole sample's own.
+    offset = np.abs(centre - mean)
+    is_good = (sizes >= _STEP) & (std > 0) & (offset <= std) & (offset + spread <= 2 * std)
+    yield from compress(zip(sizes, centre, spread, is_good, strict=True), n_blocks >= _FEWEST_UNITS)
 
 
-def _smallest_acceptable(study: list[tuple[int, float, float, bool]]) -> tuple[float, float]:
+def _least_sizes(study: list[tuple]) -> tuple[float, float]:
+    """The smallest that is acceptable, and the one from which all are."""
     last_failure = max((size for size, *_, acceptable in study if not acceptable), default=0)
     passing = [size for size, *_, acceptable in study if acceptable]
-    return min(passing, default=np.nan), min(
-        (s for s in passing if s > last_failure), default=np.nan
-    )
+    stable = [size for size in passing if size > last_failure]
+    return min(passing, default=np.nan), min(stable, default=np.nan)
 
 
-def _extrapolate(
-    sample: _Sample, sizes: Sequence[int], resamples: int, rng: np.random.Generator
-) -> list[tuple[int, float, float]]:
-    if sample.units is None:
-        return [(size, sample.dc, (sample.dc * (1 - sample.dc) / size) ** 0.5) for size in sizes]
-    pool = sample.first(sample.n_obs)
-    per_unit = sample.n_obs / len(pool)
-    return [
-        (size, *pool.moments(round(size / per_unit), resamples, rng))
-        for size in sizes
-        if size >= per_unit
-    ]
+def _extrapolate(sample: _Sample, sizes: Array) -> Iterable[tuple]:
+    if not len(sample.starts):
+        variance = sample.dc * (1 - sample.dc)
+        return [(size, sample.dc, (variance / size) ** 0.5) for size in sizes if sample.n_obs]
+    per_block = sample.n_obs / len(sample.starts)
+    if not len(sizes := sizes[sizes >= per_block]):
+        return []
+    moments = sample.moments(np.full(len(sizes), sample.n_obs), np.round(sizes / per_block))
+    return zip(sizes, *moments, strict=True)
 
 
 def _cautions(table: pd.DataFrame, levels: Sequence[float]) -> Iterator[Finding]:
     degenerate = table["dc"].isin([0, 1])
     low, high = interval_columns(levels[:1])
     ratio = (table[high] - table[low]) / (table[f"bayes_{high}"] - table[f"bayes_{low}"])
+    # Under 0.6 of the Bayesian width, a 95 % interval would cover no more than 3 times in 4.
     narrow = (table.get("block_days", 0) > 0) & (ratio < 0.6)
     for code, applies in (
         ("bootstrap-degenerate", degenerate),
@@ -272,8 +244,8 @@ def _cautions(table: pd.DataFrame, levels: Sequence[float]) -> Iterator[Finding]
             yield Finding(code, table["source"][applies])
 
 
-def block_labels(time: Array, model: RedNoise, dc: float) -> tuple[Array, float]:
-    """Cut time into equal blocks that hold most of the correlation; also return their length.
+def _blocks(time: Array, model: RedNoise, dc: float) -> tuple[Array, float]:
+    """Cut time into equal blocks that hold most of the correlation: their starts and length.
 
     N / n_eff of a block must be nearly that of the whole curve. The length is 0 if single
     observations will do.
@@ -288,4 +260,4 @@ def block_labels(time: Array, model: RedNoise, dc: float) -> tuple[Array, float]
     if not enough:
         return np.arange(len(time)), 0.0
     length = (span + cadence) / n_blocks[min(enough, len(n_blocks) - 1)]
-    return ((time - time[0] + cadence / 2) // length).astype(int), length
+    return np.unique((time - time[0] + cadence / 2) // length, return_index=True)[1], length

@@ -27,6 +27,7 @@ from astroduty.common.arguments import Array
 from astroduty.observations.episodes import STEPS_IN_A_GAP, Timeline
 from astroduty.observations.windows import Windows
 
+# The grid's sizes are judgements. benchmarks/windows.py measures the false alarms that they give.
 _CELLS_PER_POINT, _MANY_CELLS = 8, 1_000_000
 _NEIGHBOURS = 9  # The steps whose median is the local cadence.
 _TIE = 1e-7  # Far above the rounding of an FFT.

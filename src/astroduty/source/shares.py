@@ -71,7 +71,23 @@ class StateShares:
         return html_table("Shares of the time", self.sources)
 
 
-def summing_to_one(shares: Array, std: Array) -> Array:
+def whole_shares(answers: list[pd.DataFrame]) -> pd.DataFrame:
+    """A row per source and state, from a table for each state; or for the second of two alone.
+
+    Their columns are an estimate, its error, and then the ends of its intervals.
+    """
+    values = np.array(answers, float)
+    shares, std = np.delete(values, 1, axis=2), values[..., 1]
+    if len(answers) > 1:
+        shares = _summing_to_one(shares, std)
+    else:
+        swapped = np.append(0, np.arange(1, shares.shape[2]).reshape(-1, 2)[:, ::-1])
+        shares, std = np.vstack([1 - shares[..., swapped], shares]), std.repeat(2, axis=0)
+    rows = np.insert(shares, 1, std, axis=2).swapaxes(0, 1).reshape(-1, values.shape[2])
+    return pd.DataFrame(rows, columns=answers[0].columns)
+
+
+def _summing_to_one(shares: Array, std: Array) -> Array:
     """Move the states' estimates until they sum to 1, the least certain ones the most.
 
     `shares` is (states, sources, columns): an estimate p, and then the ends of its intervals.
@@ -84,12 +100,10 @@ def summing_to_one(shares: Array, std: Array) -> Array:
     pull = (std**2 / np.maximum(shares[..., 0] * (1 - shares[..., 0]), 1e-300) + 1e-12).clip(0, 1)
     for row in np.flatnonzero(np.abs(shares[..., 0].sum(axis=0) - 1) > 1e-12):
         start, own = logits[:, row, 0].clip(-30, 30), pull[:, row] / pull[:, row].max()
-        size = brentq(
-            lambda x, z, w: special.expit(z + x * w).sum() - 1,
-            -1e14,
-            1e14,
-            (start, own),
-            maxiter=500,
-        )
+        size = brentq(_excess, -1e14, 1e14, (start, own), maxiter=500)
         logits[:, row] = logits[:, row].clip(-30, 30) + size * own[:, None]
     return special.expit(logits)
+
+
+def _excess(size: float, logits: Array, pull: Array) -> float:
+    return float(special.expit(logits + size * pull).sum() - 1)

@@ -21,7 +21,8 @@ from scipy import special
 from astroduty.common.arguments import Array
 
 MOST_PEAKS = 3
-_CELLS, _ROUNDS = 160, 60
+# The rest are judgements, not fits. benchmarks/states.py measures how well they serve.
+_CELLS, _ROUNDS = 160, 60  # Of ln flux; and of expectation-maximisation.
 _FAINTEST = 0.1  # Of the usual error. Fainter fluxes look alike.
 _STARTS = (0.03, 0.2, 0.5, 0.8, 0.97)  # The quantiles of the flux at which log-normals start.
 _LONGEST_RUN, _FEWEST_RUNS = 8, 60

@@ -16,6 +16,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.compiled import compiled
 
+# These are judgements, not fits. benchmarks/states.py measures the dwell times that they give.
 _WARM_UP, _SWEEPS = 64, 128
 _MATRICES = 16  # Drawn for each sweep, for the tails of the intervals.
 _CELLS = 24  # In each state's range.
@@ -116,7 +117,7 @@ def _likelihoods(quantity: Quantity) -> Array:
 
 def _dirichlet(weights: Array, rng: np.random.Generator) -> Array:
     """One draw for each row."""
-    drawn = rng.gamma(weights) + 1e-30
+    drawn = rng.standard_gamma(weights) + 1e-30
     return drawn / drawn.sum(axis=-1, keepdims=True)
 
 
