@@ -10,7 +10,7 @@ import astroduty as ad
 
 
 def sample(model):
-    from astroduty.population.inference.pymc_parts import pm
+    from astroduty.population.pymc_graphs import pm
 
     options = {"progressbar": False, "compute_convergence_checks": False, "target_accept": 0.9}
     return pm.sample(1000, tune=500, chains=2, cores=1, random_seed=1, model=model, **options)

@@ -27,7 +27,6 @@ from astroduty.likelihoods.choice import assess
 from astroduty.population import pymc_graphs
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.class_models.beta import OneBeta
-from astroduty.population.inference.compat import standard_settings
 from astroduty.population.inference.diagnostics import PROBABILITIES, Checks, diagnose
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.population.settings import Settings
@@ -205,5 +204,4 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
         raise InputError("The draws hold no variable to compare: mean, concentration or dc.")
     reported = idata.sample_stats.data_vars if hasattr(idata, "sample_stats") else {}
     statistics = {name: np.asarray(values) for name, values in reported.items()}
-    with standard_settings(pytensor=False):
-        return diagnose(draws, exact, statistics)
+    return diagnose(draws, exact, statistics)

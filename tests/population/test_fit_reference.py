@@ -10,8 +10,9 @@ from scipy import optimize, special
 from simulated import counts_table
 
 import astroduty as ad
+from astroduty.likelihoods.terms import Likelihood
 from astroduty.population.inference.hyperprior import log_hyperprior
-from astroduty.population.inference.likelihood import CountLikelihood
+from astroduty.population.inference.likelihood import class_likelihood
 
 REFERENCE = Path(__file__).parents[1] / "fixtures" / "reference"
 ANSWERS = json.loads((REFERENCE / "class_posteriors.json").read_text())
@@ -108,11 +109,11 @@ def test_published_rat_tumour_values():
             lambda x: -log_density(x[:1], x[1:])[0], [-2, 2], method="Nelder-Mead", options=options
         ).x
 
-    everything = CountLikelihood.of(on, off)
+    everything = class_likelihood(Likelihood.of_counts(on, off))
     assert peak(lambda u, v: everything(u, v) + log_hyperprior(gelman, u, v, np)) == pytest.approx(
         [-1.79, 2.74], abs=0.005
     )
-    u, v = peak(CountLikelihood.of(on[:70], off[:70]))
+    u, v = peak(class_likelihood(Likelihood.of_counts(on[:70], off[:70])))
     assert np.exp(v) * special.expit([u, -u]) == pytest.approx([2.3048, 14.080], rel=1e-4)
     fit = ad.fit_class(rats, hyperprior=gelman, seed=1)
     assert fit.checks.passed

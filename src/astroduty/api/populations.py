@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
+from scipy import special
 
 from astroduty.api.choosing import Reading, split_by, with_meaning
 from astroduty.api.loading import (
@@ -31,7 +32,7 @@ from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
 from astroduty.population.calibration import Calibration, simulate
 from astroduty.population.class_fit import ClassFit, ClassFits
-from astroduty.population.comparison import class_probabilities, unlike_conditions
+from astroduty.population.comparison import unlike_conditions
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.population.settings import Settings, covariate_names
 from astroduty.population.workflow import fit_counts
@@ -41,6 +42,7 @@ from astroduty.source.class_prior import (
     check_noise,
     for_state_of,
 )
+from astroduty.source.conjugate import log_marginals
 from astroduty.source.covariates import column_of
 
 
@@ -150,9 +152,8 @@ def classify(
         check_alike(prior, counts, observed.deconvolution is not None, allow_unlike)
         check_noise(prior, observed.deconvolution is not None)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
-    chances = class_probabilities(
-        [prior.priors_of(counts) for prior in loaded], weights, observed.likelihood
-    )
+    scores = [log_marginals(prior.priors_of(counts), observed.likelihood) for prior in loaded]
+    chances = special.softmax(np.column_stack(scores) + np.log(weights), axis=1)
     return pd.DataFrame(chances, index=pd.Index(counts.names, name="source"), columns=list(priors))
 
 

@@ -12,10 +12,10 @@ from astroduty.common.findings import listen
 from astroduty.common.text import html_table
 from astroduty.likelihoods.binomial import Binomial
 from astroduty.observations.counts import Counts
-from astroduty.population.class_models.interface import describe_draws
+from astroduty.population.class_models.beta import OneBeta
+from astroduty.population.inference.likelihood import class_parameters
 from astroduty.population.inference.plug_in import fit_beta
 from astroduty.population.inference.quadrature import hyperprior_surface
-from astroduty.population.inference.selection import draw_selected
 from astroduty.population.settings import Settings
 from astroduty.population.workflow import fit_model
 from astroduty.source.mixture import BetaMixture
@@ -71,22 +71,19 @@ def simulate(
     scores: dict[str, list[Array]] = {method: [] for method in _METHODS}
     ranks = []
     design = covariates.assign(source=np.arange(len(n_obs)), n_obs=n_obs)
+    unseen, everyone = Binomial(Counts(design.assign(n_on=0))), np.arange(len(n_obs))
     for a, b in zip(classes["a"], classes["b"], strict=True):
-        true_class = {"mean": a / (a + b), "concentration": a + b}
-        kind = settings.model
-        model = None if truth else kind.for_simulation(design, settings.covariates, (a, b), rng)
-        if model is None or not model.normals:
-            dc, n_on = draw_selected(np.array(a), np.array(b), n_obs, least, rng)
+        model = settings.model.for_simulation(unseen, settings.covariates, np.array([a, b]), rng)
+        if truth or not model.normals:
+            model, true_class = OneBeta(), class_parameters(*np.log([[a / b], [a + b]]))
         else:
             model = model.under_selection(least, n_obs) if least else model
-            true_class = describe_draws(model, model.draw_prior(1, settings.hyperprior, rng))
-            (dc,), (n_on,) = model.priors(true_class).draw(n_obs, least, rng)
-        table = design.assign(n_on=n_on)
+            true_class = model.draw_prior(1, settings.hyperprior, rng)
+        (dc,) = model.priors(true_class).draw(n_obs, least, rng)
+        (n_on,) = unseen.simulate(everyone, dc[None], least, rng)
+        observed = Binomial(Counts(design.assign(n_on=n_on), named=False))
         with listen(capture=True):
-            fit = fit_model(
-                Binomial(Counts(table, named=False)),
-                replace(settings, seed=int(rng.integers(2**31))),
-            )
+            fit = fit_model(observed, replace(settings, seed=int(rng.integers(2**31))))
 
         scored = rng.permutation(len(dc))[:_MOST_SCORED_SOURCES]
         on, off = n_on[scored].astype(float), (n_obs - n_on)[scored].astype(float)
@@ -95,9 +92,8 @@ def simulate(
             "hierarchical": fit.mixtures.mixture(scored),
         }
         with suppress(FitError):  # Counted as a failure below.
-            posteriors["paper's recipe"] = BetaMixture.single(*fit_beta(n_on / n_obs)).observe(
-                on, off
-            )
+            plug_in = BetaMixture.single(*fit_beta(n_on / n_obs))
+            posteriors["paper's recipe"] = plug_in.observe(on, off)
         below = {name: _mass_below(p, dc[scored], rng) for name, p in posteriors.items()}
         for name, posterior in posteriors.items():
             inside = [np.mean(np.abs(below[name] - 0.5) <= level / 2) for level in LEVELS]
@@ -108,13 +104,8 @@ def simulate(
             ranks.append([*shares, below["hierarchical"][0]])
 
     columns = [*(f"covers_{level}" for level in LEVELS), "rms_error"]
-    coverage = pd.DataFrame.from_dict(
-        {
-            name: pd.DataFrame(runs, columns=columns, dtype=float).mean()
-            for name, runs in scores.items()
-        },
-        orient="index",
-    ).rename_axis("method")
+    means = [pd.DataFrame(runs, columns=columns, dtype=float).mean() for runs in scores.values()]
+    coverage = pd.DataFrame(means, pd.Index(_METHODS, name="method"))
     coverage["rms_error"] **= 0.5
     coverage["failed"] = [1 - len(runs) / simulations for runs in scores.values()]
     rank_table = pd.DataFrame(ranks, columns=["mean", "concentration", "dc"])

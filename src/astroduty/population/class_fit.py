@@ -1,6 +1,6 @@
 """The result of fitting a class, or several."""
 
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Mapping
 from functools import cached_property
 from typing import Any
 
@@ -8,20 +8,18 @@ import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import LEVELS, Array, generator, probability, whole
-from astroduty.common.errors import InputError
+from astroduty.common.errors import FitError, InputError
+from astroduty.common.findings import Finding, report
+from astroduty.common.numerics import batches
 from astroduty.common.text import html_table
-from astroduty.population.checks import (
-    PredictiveChecks,
-    check_class,
-    joint_draws,
-    predictive_groups,
-    ranks,
-)
-from astroduty.population.class_models.interface import shares_below
-from astroduty.population.comparison import compare_pooling
+from astroduty.population.checks import PredictiveChecks
+from astroduty.population.class_models.interface import Parameters, n_draws, shares_below
+from astroduty.population.comparison import compare_pooling, pointwise_log_likelihood
 from astroduty.population.inference import compat
-from astroduty.population.inference.diagnostics import arviz_groups
+from astroduty.population.inference.diagnostics import CHAINS, Draws, arviz_groups, dataset
 from astroduty.population.summaries import Fit, quantile_table
+
+_MOST_RANKS = 50_000_000  # Of draws × sources, which take 200 MB.
 
 
 class ClassFit(Fit):
@@ -52,31 +50,75 @@ class ClassFit(Fit):
 
     def source_draws(self, draws: int = 1000, seed: int | None = None) -> Array:
         """Joint draws of every source's duty cycle, of shape (draws, sources)."""
-        return np.concatenate(list(joint_draws(self, whole(draws, "draws"), generator(seed))))
+        return self._joint_draws(whole(draws, "draws"), generator(seed))
+
+    def _joint_draws(self, draws: int, rng: np.random.Generator) -> Array:
+        """Within a draw, all sources share one class."""
+        picked = self.draws.pick(draws, rng)
+        if self.method == "paper":
+            picked = {"a": np.full(draws, self.prior.a), "b": np.full(draws, self.prior.b)}
+        return self.model.draw_members(picked, self.likelihood, rng)
 
     def rank_sources(
         self, above: float | None = None, level: float = LEVELS[0], seed: int | None = None
     ) -> pd.DataFrame:
         """Each source's median ``rank`` (1 is the highest duty cycle) with an interval, and
         ``p_above``, the probability that its duty cycle exceeds `above`."""
-        table = ranks(self, probability(level, "The level"), generator(seed))
+        level, rng = probability(level, "The level"), generator(seed)
+        draws = int(np.clip(_MOST_RANKS // self.n_sources, 100, 2000))
+        ranks = np.empty((draws, self.n_sources), np.int32)
+        for part in batches(draws, self.n_sources, cells=2_000_000):
+            dc = self._joint_draws(len(ranks[part]), rng)
+            # Draws can round to exactly 0 or 1; such ties must not follow the input order.
+            ranks[part] = np.argsort(np.lexsort((rng.random(dc.shape), -dc), axis=1), axis=1) + 1
+        targets = [0.5, (1 - level) / 2, (1 + level) / 2]
+        rank, low, high = np.quantile(ranks, targets, axis=0, method="inverted_cdf")
+        table = {"source": self.counts.names, "rank": rank, "rank_low": low, "rank_high": high}
         if above is not None:
             table["p_above"] = 1 - self.posterior.cdf(probability(above, "above"))
-        return table
+        return pd.DataFrame(table)
 
     @cached_property
     def predictive(self) -> PredictiveChecks:
         """The predictive checks that every fit runs. One Beta gets one verdict under any seed."""
-        return check_class(self, generator(0))
+        return PredictiveChecks(self, generator(0))
 
     def predictive_checks(self, seed: int | None = None) -> PredictiveChecks:
         """Whether the model describes this class. With a `seed`, the test is run afresh."""
-        return self.predictive if seed is None else check_class(self, generator(seed))
+        return self.predictive if seed is None else PredictiveChecks(self, generator(seed))
 
     def predictive_idata(self, draws: int = 250, seed: int | None = None) -> Any:
         """ArviZ's container with `draws` per chain of the prior, prior predictive, posterior
         predictive and log-likelihood groups. Its size is sources × draws."""
-        return compat.container(predictive_groups(self, whole(draws, "draws"), generator(seed)))
+        model, names, rng = self.model, self.counts.names, generator(seed)
+        available = self.draws.parameters["a"].shape[1]
+        kept = np.linspace(0, available - 1, min(whole(draws, "draws"), available)).astype(int)
+        posterior = Draws({name: x[:, kept] for name, x in self.draws.parameters.items()})
+
+        def per_source(values: Array, chains: int) -> Any:
+            return dataset({"n_on": values.reshape(chains, -1, len(names))}, names)
+
+        def replicates(parameters: Parameters) -> Array:
+            return model.replicate(parameters, self.observed, np.arange(len(names)), rng)
+
+        pointwise = pointwise_log_likelihood(model, posterior.flat, self.likelihood)
+        groups = {
+            "posterior": dataset(posterior.parameters, axes=model.axes),
+            "posterior_predictive": per_source(replicates(posterior.flat), CHAINS),
+            "log_likelihood": per_source(pointwise, CHAINS),
+            "observed_data": dataset({"n_on": self.observed.tallies[0]}, names),
+            "constant_data": dataset({"n_obs": self.observed.tallies[1]}, names),
+        }
+        if self.method == "paper" or self.hyperprior is None:
+            report(Finding("no-prior-groups", is_improper=False))
+            return compat.container(groups)
+        try:
+            prior = model.draw_prior(n_draws(posterior.flat), self.hyperprior, rng)
+            groups["prior"] = dataset({k: x[None] for k, x in prior.items()}, axes=model.axes)
+            groups["prior_predictive"] = per_source(replicates(prior), 1)
+        except FitError:
+            report(Finding("no-prior-groups", is_improper=True))
+        return compat.container(groups)
 
     def compare_pooling(self, seed: int | None = None) -> pd.DataFrame:
         """Score four models by leave-one-source-out log predictive density, best first.
@@ -102,7 +144,7 @@ class ClassFit(Fit):
         return html_table(title, self.summary(), index=True)
 
 
-class ClassFits(Mapping[str, ClassFit]):
+class ClassFits(dict[str, ClassFit]):
     """Fits by class name, in order of first appearance. Made by :func:`~astroduty.fit_classes`.
 
     Attributes
@@ -111,31 +153,16 @@ class ClassFits(Mapping[str, ClassFit]):
         The classes that could not be fitted, each with the reason.
     """
 
-    def __init__(self, fits: dict[str, ClassFit], skipped: dict[str, str]) -> None:
-        self._fits = fits
+    def __init__(self, fits: Mapping[str, ClassFit], skipped: dict[str, str]) -> None:
+        super().__init__(fits)
         self.skipped = skipped
-
-    def __getitem__(self, name: str) -> ClassFit:
-        return self._fits[name]
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._fits)
-
-    def __len__(self) -> int:
-        return len(self._fits)
 
     def __repr__(self) -> str:
         return f"<ClassFits: {', '.join(self)}; {len(self.skipped)} skipped>"
 
     def _repr_html_(self) -> str:
-        rows = {
-            name: {
-                "n_sources": fit.n_sources,
-                **fit.summary()["median"],
-                "passed": fit.checks.passed,
-            }
-            for name, fit in self.items()
-        }
-        return html_table(
-            "Classes (medians)", pd.DataFrame.from_dict(rows, orient="index"), index=True
-        )
+        rows = [
+            {"n_sources": fit.n_sources, **fit.summary()["median"], "passed": fit.checks.passed}
+            for fit in self.values()
+        ]
+        return html_table("Classes (medians)", pd.DataFrame(rows, list(self)), index=True)

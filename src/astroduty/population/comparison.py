@@ -11,26 +11,40 @@ from astroduty.common.arguments import LEVELS, Array, generator
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.gamma import log_marginal_likelihood
-from astroduty.common.numerics import batches
+from astroduty.common.numerics import batches, map_batches
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.observations.conditions import compare_conditions, compare_spans
-from astroduty.population.checks import pointwise_log_likelihood
 from astroduty.population.class_models.beta import OneBeta
-from astroduty.population.class_models.interface import ClassModel
+from astroduty.population.class_models.interface import ClassModel, Parameters, n_draws
 from astroduty.population.inference import compat
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.population.inference.plug_in import fit_beta_without_each
 from astroduty.population.summaries import Fit, Nodes, quantile_table
 from astroduty.source.beta import log_choose
 from astroduty.source.class_prior import refuse_unlike
-from astroduty.source.conjugate import Priors, log_marginals
+from astroduty.source.conjugate import FLAT, log_marginals
 
-_MOST_DRAWS = 4000
-_RELIABLE_PARETO_K = 0.7
-_MOST_REFITS = 100
+_RELIABLE_PARETO_K = 0.7  # Vehtari, Gelman & Gabry (2017).
+_MOST_REFITS = 100  # These take a few seconds.
 _OF_SPREADS = "spreads-of-unlike-spans"  # The one difference that leaves the means comparable.
-_PAIRS = 20_000  # Of draws.
+_PAIRS = 20_000  # Of draws, which fix a probability to 0.004.
 _MOST_PAIRS_NAMED = 3  # Of classes, for each kind of difference in their conditions.
+
+
+def pointwise_log_likelihood(
+    model: ClassModel, parameters: Parameters, likelihood: Likelihood
+) -> Array:
+    """The log probability of each source's count, of shape (draws, sources).
+
+    A sum of terms has no such scale of its own. It gets the one on which a flat prior scores as it
+    does for a known count, 1 / (N + 1). Differences between models do not depend on it.
+    """
+
+    def work(rows: slice) -> Array:
+        return model.take(rows).log_likelihoods(parameters, likelihood.take(rows))
+
+    found = map_batches(work, len(likelihood), n_draws(parameters) * likelihood.n_terms)
+    return found.T - np.log1p(likelihood.total) - log_marginals(FLAT, likelihood)
 
 
 def compare_pooling(fit: Fit, rng: np.random.Generator) -> pd.DataFrame:
@@ -65,7 +79,7 @@ def _same_sources(first: Fit, other: Fit) -> Array | None:
 def _data_of(fit: Fit) -> tuple[Array, Array]:
     """Sums of terms move a little with what the class learns, so the counts stand for them."""
     counts = fit.counts
-    return counts.effective() if fit.observed.terms is None else (counts.n_on, counts.n_obs)
+    return counts.effective() if fit.likelihood.n_terms == 1 else (counts.n_on, counts.n_obs)
 
 
 def _scores(pointwise: pd.DataFrame) -> pd.DataFrame:
@@ -93,18 +107,18 @@ def hierarchical_density(fit: Fit, rng: np.random.Generator) -> Array:
     """
     (examples, inverse), likelihood = fit.mixtures.distinct, fit.likelihood
     # In a large class one source moves the posterior little, so fewer draws are as precise.
-    n_draws = int(np.clip(1_000_000 // np.count_nonzero(likelihood.total), 500, _MOST_DRAWS))
-    picked = fit.draws.pick(min(n_draws, fit.draws.parameters["a"].size), rng)
+    size = int(np.clip(1_000_000 // np.count_nonzero(likelihood.total), 500, 4000))
+    picked = fit.draws.pick(min(size, fit.draws.parameters["a"].size), rng)
     density, pareto_k = np.zeros((2, len(examples)))
     used = np.flatnonzero(likelihood.total[examples])
-    for kinds in (used[batch] for batch in batches(len(used), n_draws, cells=2_000_000)):
+    for kinds in (used[batch] for batch in batches(len(used), size, cells=2_000_000)):
         rows = examples[kinds]
         pointwise = pointwise_log_likelihood(fit.model.take(rows), picked, likelihood.take(rows))
         density[kinds], pareto_k[kinds] = compat.pointwise_loo(pointwise)
         # Where no draw changes the density, the weights have no tail to fit, and need none.
         pareto_k[kinds[np.ptp(pointwise, axis=0) < 1e-3]] = 0
     doubtful = np.flatnonzero(~(pareto_k <= _RELIABLE_PARETO_K))
-    if fit.surface and fit.hyperprior and len(doubtful) <= _MOST_REFITS:
+    if isinstance(fit.model, OneBeta) and fit.hyperprior and len(doubtful) <= _MOST_REFITS:
         density[doubtful] = [
             refit_density(fit.model, likelihood, row, fit.hyperprior) for row in examples[doubtful]
         ]
@@ -114,17 +128,13 @@ def hierarchical_density(fit: Fit, rng: np.random.Generator) -> Array:
 
 
 def refit_density(
-    model: ClassModel, likelihood: Likelihood, row: int, hyperprior: Hyperprior
+    model: OneBeta, likelihood: Likelihood, row: int, hyperprior: Hyperprior
 ) -> float:
-    others = np.arange(len(likelihood)) != row
-    closed_form = model.take(others).closed_form(likelihood.take(others), hyperprior)
-    assert closed_form is not None
-    own = likelihood.take(slice(row, row + 1))
-    nodes = Nodes.of_betas(closed_form[0].lattice_mixture())
-    pointwise = pointwise_log_likelihood(model.take(slice(row, row + 1)), nodes.parameters, own)[
-        :, 0
-    ]
-    return float(special.logsumexp(pointwise, b=nodes.weight))
+    own = np.arange(len(likelihood)) == row
+    surface, _ = model.take(~own).closed_form(likelihood.take(~own), hyperprior)
+    nodes = Nodes.of_betas(surface.lattice_mixture())
+    pointwise = pointwise_log_likelihood(model.take(own), nodes.parameters, likelihood.take(own))
+    return float(special.logsumexp(pointwise[:, 0], b=nodes.weight))
 
 
 def compare_classes(
@@ -262,9 +272,3 @@ def _need_several(fits: Mapping[str, Fit], function: str) -> None:
     is_mapping = isinstance(fits, Mapping) and all(isinstance(f, Fit) for f in fits.values())
     if not is_mapping or len(fits) < 2:
         raise InputError(f"{function} needs two or more fits, as {{name: fit, ...}}.")
-
-
-def class_probabilities(priors: list[Priors], shares: Array, likelihood: Likelihood) -> Array:
-    """P(class | counts), of shape (sources, classes)."""
-    scores = np.column_stack([log_marginals(prior, likelihood) for prior in priors])
-    return special.softmax(scores + np.log(shares), axis=1)

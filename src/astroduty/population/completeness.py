@@ -12,6 +12,7 @@ class, which still cannot give a pile of sources at K and none at K - 1.
 """
 
 from collections.abc import Sequence
+from functools import cache
 
 import numpy as np
 from scipy import special
@@ -28,9 +29,9 @@ from astroduty.population.inference.selection import how_often
 _UNLIKELY = 0.01  # The P below which a sample is refused.
 _FEWEST_MISSED = 10  # For K > 1. Fewer are more often a floor of false alarms than a selection.
 _OVERFIT = 3.0  # In log-likelihood: about what a free shape gains over the Beta that made the data.
-_MOST_SOURCES = 2000
+_MOST_SOURCES = 2000  # A selection that so many do not show loses under 1 % of the class.
 _STEP = 0.25  # In logit DC, between the narrow Betas from which every shape is built.
-_ITERATIONS = 300
+_ITERATIONS = 300  # Of EM.
 
 
 def refuse_if_selected(observed: Observed, rules: Sequence[Rule]) -> None:
@@ -62,8 +63,7 @@ def refuse_if_selected(observed: Observed, rules: Sequence[Rule]) -> None:
 def _chances_of_selection(observed: Observed, rows: Array, least: int) -> tuple[Array, bool]:
     """Each source's chance of being on so often if the class is complete, and if a Beta fits."""
     likelihood, seen = observed.likelihood.take(rows), observed.selection(least)
-    reach = np.log(20 * max(likelihood.total.max(), 10))
-    logits = np.arange(-reach, reach, _STEP)
+    logits, betas = _grid(int(np.log(20 * max(likelihood.total.max(), 10)) / _STEP))
     mean = special.expit(logits)
     a, b = shape_parameters(logits, -np.log(mean * (1 - mean) * (_STEP / 2) ** 2))
     narrow = DrawnPriors(a[None, None], b[None, None], np.ones((1, 1, 1)))
@@ -74,7 +74,7 @@ def _chances_of_selection(observed: Observed, rows: Array, least: int) -> tuple[
 
     fits = component_fits(a, b, likelihood)
     chances = map_batches(selection, len(rows), len(a) * (seen.n_terms if seen else 4 * least))
-    free, betas = _likeliest_weights(fits), _weights_of_betas(logits)
+    free = _likeliest_weights(fits)
     complete = np.log(fits @ betas).sum(axis=0)
     selected = complete - np.log(chances @ betas).sum(axis=0)
     is_beta = selected.max() > np.log(fits @ free).sum() - _OVERFIT
@@ -89,9 +89,11 @@ def _likeliest_weights(fits: Array) -> Array:
     return weight
 
 
-def _weights_of_betas(logits: Array) -> Array:
-    """For a grid of Betas, as columns: the share of each that is nearest to each logit."""
+@cache
+def _grid(reach: int) -> tuple[Array, Array]:
+    """Logits; and for a grid of Betas, as columns, the share of each that is nearest to each."""
+    logits = _STEP * np.arange(-reach - 0.5, reach + 1)
     means, sizes = np.meshgrid(logits, np.arange(-1.0, 7, 0.4))
     a, b = shape_parameters(means.ravel(), sizes.ravel())
     below = special.betainc(a, b, special.expit(logits[1:, None] - _STEP / 2))
-    return np.diff(below, axis=0, prepend=0, append=1).clip(1e-100)
+    return logits, np.diff(below, axis=0, prepend=0, append=1).clip(1e-100)

@@ -16,10 +16,9 @@ from astroduty.population.class_models.interface import ClassModel, Parameters, 
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.source.mixture import BetaMixture
 
-DRAWS = 2000
-
+_DRAWS = 2000  # These fix a mean to 2 % of its error.
 _MOST_CELLS = 100_000  # Of draws × sources, for an error that is good to a tenth.
-_FEWEST_QUIET = 5
+_FEWEST_QUIET = 5  # With fewer, their Beta is little more than the hyperprior.
 
 
 def bias(fit: ClassFit) -> float:
@@ -46,7 +45,7 @@ def of_members(fit: ClassFit) -> dict[str, Any]:
     if not bias(fit):
         return {}
     used = fit.likelihood.total > 0
-    dcs = fit.source_draws(int(np.clip(_MOST_CELLS // fit.n_sources, 50, DRAWS)), seed=0)[:, used]
+    dcs = fit.source_draws(int(np.clip(_MOST_CELLS // fit.n_sources, 50, _DRAWS)), seed=0)[:, used]
     variance = dcs.mean(axis=1).var() + dcs.var(axis=1).mean() / (used.sum() + 1)
     return {"mean_of_members": {"mean": _average(fit), "std": float(np.sqrt(variance))}}
 
@@ -68,18 +67,18 @@ def of_parent(fit: ClassFit) -> dict[str, Any]:
         return {}
     model = OneBeta(selected=fit.model.selected, seen=fit.model.seen).take(quiet)
     surface, _ = model.closed_form(fit.likelihood.take(quiet), fit.hyperprior or Hyperprior())
-    drawn = surface.draw(DRAWS, rng)
-    missed = draw_missed(model, drawn, fit.counts.n_obs[quiet], rng)
-    n_quiet, n_active = rng.gamma(len(quiet) + missed), rng.gamma(len(active), size=DRAWS)
+    drawn = surface.draw(_DRAWS, rng)
+    missed, intervals = missed_sources(model, drawn, fit.counts.n_obs[quiet], rng)
+    n_quiet, n_active = rng.gamma(len(quiet) + missed), rng.gamma(len(active), size=_DRAWS)
     mean = (drawn["mean"] * n_quiet + active.mean() * n_active) / (n_quiet + n_active)
     found = {"mean": float(mean.mean()), "std": float(mean.std())}
-    return {"mean_of_members": found, "missed": in_intervals(missed)}
+    return {"mean_of_members": found, "missed": intervals}
 
 
-def draw_missed(
+def missed_sources(
     model: ClassModel, parameters: Parameters, n_obs: Array, rng: np.random.Generator
-) -> Array:
-    """The number of sources that the selection left out, for each draw of the class.
+) -> tuple[Array, dict[str, Any]]:
+    """The number that the selection left out, for each draw of the class; and its intervals.
 
     Notes
     -----
@@ -93,10 +92,7 @@ def draw_missed(
         log_kept = model.take(examples[rows]).log_selected(parameters, n_obs[examples[rows]])
         odds = np.expm1(np.abs(np.clip(log_kept, -100, 0)))  # NumPy's gamma refuses -0.0.
         expected += rng.gamma(repeats[rows, None], odds).sum(axis=0)
-    return rng.poisson(np.minimum(expected, 1e15))
-
-
-def in_intervals(counts: Array) -> dict[str, Any]:
-    median, *bounds = np.quantile(counts, [0.5, *interval_tails(LEVELS)]).round().tolist()
+    missed = rng.poisson(np.minimum(expected, 1e15))
+    median, *bounds = np.quantile(missed, [0.5, *interval_tails(LEVELS)]).round().tolist()
     intervals = {str(level): bounds[2 * i : 2 * i + 2] for i, level in enumerate(LEVELS)}
-    return {"median": median, "intervals": intervals}
+    return missed, {"median": median, "intervals": intervals}

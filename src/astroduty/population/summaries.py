@@ -15,6 +15,7 @@ from scipy import special
 from astroduty.common.arguments import LEVELS, Array, as_levels, interval_columns, interval_tails
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding
+from astroduty.common.numerics import symmetric_roots
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.observations.counts import Counts
@@ -37,6 +38,8 @@ from astroduty.source.priors import defensive
 PARAMETERS = ("mean", "concentration", "a", "b")
 
 _BINS = 20
+# Draws that stand for a sampled posterior. Where the sources share a prior, each costs far less.
+_NODES, _SHARED_NODES = 256, 1024
 _TOLERANCE = 0.005  # On every bound, in standard deviations of the source's posterior.
 _SAMPLED_TOLERANCE = 0.02  # Where draws or uncertain counts are themselves no finer.
 _BOUNDS = np.array([0.00135, 0.02275, 0.15865, 0.84135, 0.97725, 0.99865])
@@ -53,6 +56,20 @@ class Nodes:
     @classmethod
     def of_betas(cls, mixture: BetaMixture) -> "Nodes":
         return cls({"a": mixture.a[0], "b": mixture.b[0]}, mixture.weight[0])
+
+    @classmethod
+    def of_draws(cls, model: ClassModel, draws: Parameters) -> "Nodes":
+        """A few, moved slightly so that they have the mean and covariance of all the draws."""
+        positions = model.pack(draws)
+        size = min(_NODES if model.columns else _SHARED_NODES, len(positions))
+        few = positions[np.linspace(0, len(positions) - 1, size).astype(int)]
+        if len(few) > 4 * model.width:
+            own, wanted = symmetric_roots(np.array([np.cov(x.T, ddof=0) for x in (few, positions)]))
+            few = positions.mean(axis=0) + (few - few.mean(axis=0)) @ np.linalg.pinv(own) @ wanted
+        # In order of concentration, so that neighbours can be merged without losing the tails.
+        drawn = model.take(slice(100)).priors(model.unpack(few))
+        order = np.argsort(np.mean(drawn.weight * np.log(drawn.a + drawn.b), axis=(0, 1)))
+        return cls(model.unpack(few[order]), np.full(size, 1 / size))
 
 
 @dataclass(frozen=True, eq=False)

@@ -1,7 +1,7 @@
 """Fitting a class: by each of the three methods, and with a shape that describes it."""
 
 import sys
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,42 +18,25 @@ from astroduty.observations.conditions import conditions_of
 from astroduty.observations.counts import CONDITIONS, Counts
 from astroduty.observations.rules import Rule, canonical_rule, known_rule
 from astroduty.population.class_fit import ClassFit
+from astroduty.population.class_models.beta import OneBeta
 from astroduty.population.class_models.interface import ClassModel, average_mixture
 from astroduty.population.completeness import refuse_if_selected
 from astroduty.population.inference import plug_in
-from astroduty.population.inference.diagnostics import (
-    CHAINS,
-    Checks,
-    Draws,
-    checks_to_dict,
-    grid_failures,
-)
+from astroduty.population.inference.diagnostics import CHAINS, Checks, Draws, checks_to_dict
 from astroduty.population.inference.hyperprior import Hyperprior
-from astroduty.population.inference.likelihood import (
-    ClassLikelihood,
-    binomial_maximum,
-    class_likelihood,
-)
-from astroduty.population.inference.quadrature import Surface
+from astroduty.population.inference.likelihood import class_likelihood, pooled_logit
+from astroduty.population.inference.quadrature import Surface, integrate
 from astroduty.population.inference.selection import how_often
-from astroduty.population.members import (
-    DRAWS,
-    bias,
-    draw_missed,
-    in_intervals,
-    of_members,
-    of_parent,
-)
-from astroduty.population.sampling import SHORT_STEPS, nodes_from, sample_and_check
+from astroduty.population.members import bias, missed_sources, of_members, of_parent
+from astroduty.population.sampling import SHORT_STEPS, sample_and_check
 from astroduty.population.settings import Settings
-from astroduty.population.summaries import Nodes, Quadrature, quadrature_rule, sampled_rule
+from astroduty.population.summaries import Nodes, quadrature_rule, sampled_rule
 from astroduty.source.class_prior import PROVENANCE_KEYS, ClassPrior
-from astroduty.source.mixture import BetaMixture
 
-PAPER_THRESHOLD = 50
+PAPER_THRESHOLD = 50  # Sources (Romano et al. 2014).
 
-_UNLIKE_BINS = 1.9  # The ratio of the longest to the shortest.
-_NOTABLE_BIAS = 0.01
+_UNLIKE_BINS = 1.9  # The ratio of the longest to the shortest: just short of a doubling.
+_NOTABLE_BIAS = 0.01  # A point of DC, to which a class's mean is usually quoted.
 _FEWEST_TO_AVERAGE = 15  # With fewer sources, it is the hyperprior that moves the fitted mean.
 _MOST_OBSERVATIONS = 1e12  # In all; beyond, rounding in the log-likelihood passes 0.01.
 
@@ -81,7 +64,7 @@ def fit_counts(observed: Observed, settings: Settings, label: str | None = None)
     made["beta_describes_class"] = fit.predictive.passed
     is_said = is_uniform or settings.method == "paper" or (faults and settings.shape == "beta")
     if not (fit.predictive.passed or is_said):
-        verdict = fit.predictive.statistics.query("flagged")["verdict"].iloc[0]
+        verdict = next(iter(fit.predictive.flagged.values()))
         report(Finding("poor-description", noun=fit.model.noun, verdict=verdict))
     if missed := made.get("missed"):
         low, high = missed["intervals"][str(LEVELS[1])]
@@ -95,7 +78,7 @@ def _faults_of_shape(fit: ClassFit) -> list[str]:
     Under a hundred sources can pass them all while the shape moves their mean by five points. So
     the fitted mean is also held against the members' own.
     """
-    flagged = fit.predictive.statistics.query("flagged").index.drop("trend with N", errors="ignore")
+    flagged = [check for check in fit.predictive.flagged if check != "trend with N"]
     can_tell = fit.n_sources >= _FEWEST_TO_AVERAGE and fit.hyperprior == Hyperprior()
     is_biased = can_tell and not fit.model.selected and bias(fit) > _NOTABLE_BIAS
     return [*flagged, *["mean"] * is_biased]
@@ -128,44 +111,37 @@ def _with_mean_of_members(fit: ClassFit) -> ClassFit:
 def fit_model(observed: Observed, settings: Settings, label: str | None = None) -> ClassFit:
     """One model, whether or not it describes the class."""
     counts, likelihood = observed.counts, observed.likelihood
-    model = model_for(observed, settings)
-    rng = np.random.default_rng(settings.seed)
+    model, rng = model_for(observed, settings), np.random.default_rng(settings.seed)
+    has_hyperprior = model.centre and settings.method != "paper"
+    facts: dict[str, Any] = {"hyperprior": str(settings.hyperprior) if has_hyperprior else None}
     if settings.method == "paper":
-        found = _by_plug_in(observed, settings, rng)
-    elif closed_form := model.closed_form(likelihood, settings.hyperprior):
-        found = _with_closed_form(model, likelihood, closed_form, settings, rng)
+        surface, mixture, facts["estimator"] = plug_in.fit_class(counts.dc[counts.n_obs > 0])
+        draws, checks = Draws(surface.draw((CHAINS, settings.draws), rng)), Checks()
+        nodes, groups = Nodes.of_betas(mixture), None
+    elif isinstance(model, OneBeta):
+        found = _with_closed_form(model, likelihood, settings, rng)
+        surface, draws, checks, facts["concentration_is_lower_limit"] = found
+        mixture = surface.lattice_mixture()
+        nodes, groups = quadrature_rule(model, surface, Nodes.of_betas(mixture), likelihood)
     else:
-        found = _by_sampling(model, likelihood, settings, rng)
-    report(*(failure.within("Check failed: ") for failure in found.checks.findings))
-
-    nodes, groups = found.rule
-    facts: dict[str, Any] = found.facts | {"intrinsic": True if observed.deconvolution else None}
-    facts["span_days"] = observed.span_days
-    facts["selected"] = settings.selected
+        draws, checks = sample_and_check(model, likelihood, None, settings, rng)
+        surface, mixture = None, average_mixture(model, draws.flat)
+        nodes, groups = sampled_rule(model, Nodes.of_draws(model, draws.flat), likelihood)
+    report(*(failure.within("Check failed: ") for failure in checks.findings))
     if model.selected:
-        facts["missed"] = in_intervals(
-            draw_missed(model, found.draws.pick(DRAWS, rng), counts.n_obs, rng)
-        )
-    made = _provenance(counts, settings, label, found.checks) | facts
+        facts["missed"] = missed_sources(model, draws.pick(2000, rng), counts.n_obs, rng)[1]
+    made = _provenance(observed, settings, label, checks) | facts
     kept = (*PROVENANCE_KEYS, "blocks")  # Unknown blocks are not the same as none.
     prior = ClassPrior(
         {key: value for key, value in made.items() if value is not None or key in kept},
-        found.mixture,
+        mixture,
         observed.timing.shared_correlation,
         counts.names.tolist() if counts.named else [],
         model.trend(nodes.parameters),
         observed.deconvolution,
     )
     return ClassFit(
-        observed,
-        model,
-        prior,
-        found.checks,
-        found.surface,
-        found.draws,
-        nodes,
-        groups,
-        settings.hyperprior,
+        observed, model, prior, checks, surface, draws, nodes, groups, settings.hyperprior
     )
 
 
@@ -174,63 +150,36 @@ def model_for(observed: Observed, settings: Settings) -> ClassModel:
     if not settings.selected:
         return model
     seen = observed.selection(settings.selected)
-    _check_selected(observed, settings.selected)
+    _check_selected(observed.counts, settings.selected, is_of_counts=seen is None)
     return model.under_selection(settings.selected, observed.likelihood.total, seen)
 
 
-@dataclass(frozen=True, eq=False)
-class _Found:
-    draws: Draws
-    checks: Checks
-    mixture: BetaMixture  # The prior of a new member.
-    rule: Quadrature  # For the members' own posteriors.
-    surface: Surface | None
-    facts: dict[str, Any]  # For the provenance.
-
-
-def _by_plug_in(observed: Observed, settings: Settings, rng: np.random.Generator) -> _Found:
-    dc = observed.counts.dc[observed.counts.n_obs > 0]
-    a, b = plug_in.fit_beta(dc)
-    if plug_in.needs_moments(dc):
-        report(Finding("plug-in-by-moments"))
-    report(Finding("plug-in-too-wide"))
-    surface, mixture = plug_in.sampling_surface(dc, a, b), BetaMixture.single(a, b)
-    facts = {"estimator": "moments" if plug_in.needs_moments(dc) else "maximum likelihood"}
-    draws = Draws(surface.draw((CHAINS, settings.draws), rng))
-    return _Found(draws, Checks(), mixture, (Nodes.of_betas(mixture), None), surface, facts)
-
-
 def _with_closed_form(
-    model: ClassModel,
-    likelihood: Likelihood,
-    closed_form: tuple[Surface, float],
-    settings: Settings,
-    rng: np.random.Generator,
-) -> _Found:
-    surface, grid_error = closed_form
-    mixture = surface.lattice_mixture()
-    rule = quadrature_rule(model, surface, Nodes.of_betas(mixture), likelihood)
-    no_scatter = _warn_if_no_scatter(
-        class_likelihood(likelihood, model.selected, model.seen), surface
-    )
+    model: OneBeta, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
+) -> tuple[Surface, Draws, Checks, bool]:
+    """The last says whether one common DC fits within 2 in log-likelihood of the best Beta."""
+    log_likelihood = class_likelihood(likelihood, model.selected, model.seen)
+    pooled = pooled_logit(likelihood)
+    surface, grid_error = integrate(log_likelihood, settings.hyperprior, pooled)
+
+    # The data's verdict must not depend on the hyperprior, so a second line is searched as well.
+    along_ridge = log_likelihood(*surface(np.linspace(-3, 3, 25), np.zeros(25)))
+    at_pooled = log_likelihood(np.full(141, pooled), np.linspace(-10, 25, 141))
+    low, high = -30.0, 30.0
+    for _ in range(6):  # Narrow in on the likeliest common DC.
+        logit = np.linspace(low, high, 41)
+        common = log_likelihood(logit, np.full_like(logit, 70.0))
+        low, high = logit[np.clip(common.argmax() + np.array([-1, 1]), 0, 40)]
+    if no_scatter := bool(max(along_ridge.max(), at_pooled.max()) - common.max() <= 2):
+        least = np.exp(surface.size_at(np.array(-1.645)))
+        report(Finding("no-scatter", least=float(f"{least:.3g}")))
+        settings = replace(settings, target_accept=max(settings.target_accept, SHORT_STEPS))
+
     if settings.method == "nuts":
-        if no_scatter:
-            settings = replace(settings, target_accept=max(settings.target_accept, SHORT_STEPS))
-        draws, checks = sample_and_check(model, likelihood, closed_form, settings, rng)
+        draws, checks = sample_and_check(model, likelihood, surface, settings, rng)
     else:
-        draws = Draws(surface.draw((CHAINS, settings.draws), rng))
-        checks = Checks(findings=grid_failures(grid_error), grid_error=grid_error)
-    facts = {"hyperprior": str(settings.hyperprior), "concentration_is_lower_limit": no_scatter}
-    return _Found(draws, checks, mixture, rule, surface, facts)
-
-
-def _by_sampling(
-    model: ClassModel, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
-) -> _Found:
-    draws, checks = sample_and_check(model, likelihood, None, settings, rng)
-    rule = sampled_rule(model, nodes_from(model, draws), likelihood)
-    facts = {"hyperprior": str(settings.hyperprior)} if model.centre else {}
-    return _Found(draws, checks, average_mixture(model, draws.flat), rule, None, facts)
+        draws, checks = Draws(surface.draw((CHAINS, settings.draws), rng)), Checks()
+    return surface, draws, checks.with_grid(grid_error), no_scatter
 
 
 def _check_class(counts: Counts, total: Array, settings: Settings) -> None:
@@ -273,73 +222,46 @@ def _conditions(counts: Counts, column: str) -> list[str]:
 
 
 def _provenance(
-    counts: Counts, settings: Settings, label: str | None, checks: Checks
+    observed: Observed, settings: Settings, label: str | None, checks: Checks
 ) -> dict[str, Any]:
-    described = {
-        column: ", ".join(_conditions(counts, column)[:20]) or None
-        for column in ("class", "catalogue", *CONDITIONS, "weights")
+    counts = observed.counts
+    made: dict[str, Any] = conditions_of(counts.table)
+    for column in ("class", "catalogue", *CONDITIONS, "weights"):
+        made[column] = ", ".join(_conditions(counts, column)[:20]) or None
+    if label is not None or len(_conditions(counts, "class")) > 1:
+        made["class"] = label
+    if str(made["bin_days"]).replace(".", "", 1).isdigit():
+        made["bin_days"] = float(made["bin_days"])
+    used = ("numpy", "scipy", *(("pymc", "nutpie", "arviz") if settings.method == "nuts" else ()))
+    versions = (f"{name} {sys.modules[name].__version__}" for name in used if name in sys.modules)
+    return made | {
+        "n_sources": len(counts.table),
+        "method": settings.method,
+        "correlated": counts.corrected,
+        "intrinsic": True if observed.deconvolution else None,
+        "span_days": observed.span_days,
+        "selected": settings.selected,
+        "seed": settings.seed,
+        "checks": checks_to_dict(checks),
+        "software": ", ".join([f"astroduty {__version__}", *versions]),
+        "concentration_is_lower_limit": False,
+        "shape": None if settings.shape == "beta" else settings.shape,
+        "allow_unlike": settings.allow_unlike or None,
+        "covariates": list(settings.covariates) or None,
     }
-    bin_days: Any = described["bin_days"]
-    if bin_days and bin_days.replace(".", "", 1).isdigit():
-        bin_days = float(bin_days)
-    return (
-        conditions_of(counts.table)
-        | described
-        | {
-            "class": label if label is not None else _only(_conditions(counts, "class")),
-            "bin_days": bin_days,
-            "n_sources": len(counts.table),
-            "method": settings.method,
-            "correlated": counts.corrected,
-            "seed": settings.seed,
-            "checks": checks_to_dict(checks),
-            "software": _software(settings.method),
-            "concentration_is_lower_limit": False,
-            "shape": None if settings.shape == "beta" else settings.shape,
-            "allow_unlike": settings.allow_unlike or None,
-            "covariates": list(settings.covariates) or None,
-        }
-    )
 
 
-def _software(method: str) -> str:
-    used = ("numpy", "scipy", *(("pymc", "nutpie", "arviz") if method == "nuts" else ()))
-    versions = (f"{name} {sys.modules[name].__version__}" for name in used)
-    return ", ".join([f"astroduty {__version__}", *versions])
-
-
-def _only(values: list[str]) -> str | None:
-    return values[0] if len(values) == 1 else None
-
-
-def _warn_if_no_scatter(likelihood: ClassLikelihood, surface: Surface) -> bool:
-    """Warn if one common duty cycle fits about as well as any Beta does."""
-    scores = np.linspace(-3, 3, 25)
-    log_size = np.linspace(-10, 25, 141)  # The data's verdict must not depend on the hyperprior.
-    best = max(
-        likelihood(*surface(scores, np.zeros_like(scores))).max(),
-        likelihood(np.full_like(log_size, likelihood.pooled_logit), log_size).max(),
-    )
-    if best - binomial_maximum(likelihood) > 2:
-        return False
-    least = np.exp(surface(np.array(-1.645), np.array(0.0))[1])
-    report(Finding("no-scatter", least=float(f"{least:.3g}")))
-    return True
-
-
-def _check_selected(observed: Observed, least: int) -> None:
-    counts, flag = observed.counts, f"--selected {least}"
+def _check_selected(counts: Counts, least: int, is_of_counts: bool) -> None:
+    flag = f"--selected {least}"
     if counts.state == "off":
         raise InputError(
             f"{flag} is about the on state. Leave out --inactive: the prior is mirrored when it is "
             "used with counts of the off state."
         )
     # With weights, a source that was on K times can have a lower n_on, though not on average.
-    is_weighted = (np.any(counts.n_on % 1) and counts.n_on.mean() >= least) or counts.corrected
-    too_few = (
-        (counts.n_on == 0) | (counts.n_obs.round() < least) if is_weighted else counts.n_on < least
-    )
-    if too_few.any():
+    is_weighted = np.any(counts.n_on % 1) and (counts.n_on.mean() >= least or not is_of_counts)
+    never = (counts.n_on == 0) | (counts.n_obs.round() < least)
+    if (too_few := never if is_weighted else counts.n_on < least).any():
         raise FitError(
             f"{flag} says that every source was on at least {how_often(least)}, but "
             f"{some(counts.names[too_few])} had fewer. Lower it, or leave out the sources that "

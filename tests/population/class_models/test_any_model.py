@@ -16,7 +16,7 @@ from astroduty.observations.counts import Counts
 from astroduty.population import sampling
 from astroduty.population.class_models.interface import subset
 from astroduty.population.inference import compat
-from astroduty.population.inference.diagnostics import Checks, unpack
+from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.settings import Settings
 
 OPTIONS = {"mixture": {"shape": "mixture"}, "covariates": {"covariates": ["x"]}}
@@ -144,14 +144,14 @@ def test_it_is_saved_loaded_and_pickled(fit, tmp_path):
 @pytest.mark.versions
 @pytest.mark.parametrize("name", OPTIONS)
 def test_the_public_model_has_the_sampled_density_and_the_whole_workflow(name, uncompiled):
-    from astroduty.population.inference.pymc_parts import pm
+    from astroduty.population.pymc_graphs import pm
 
     table = trending_class(12).assign(n_on=lambda t: t["n_on"] * 0.97)
     settings, observed = Settings(**OPTIONS[name]), Binomial(Counts(table))
     shape, hyperprior = settings.model.for_class(observed, settings.covariates), ad.Hyperprior()
     public = ad.models.marginal_model(table, **OPTIONS[name])
-    size = sum(int(np.prod(dims)) for dims in shape.variables.values())
-    points = unpack(shape.variables, np.random.default_rng(0).normal(0, 0.7, (3, size)))
+    size = shape.width
+    points = shape.unpack(np.random.default_rng(0).normal(0, 0.7, (3, size)))
     expected = sampling.log_posterior(shape, observed.likelihood, hyperprior, points)
     density = public.compile_logp()
     found = np.array([density(subset(points, row)) for row in range(3)])

@@ -5,7 +5,7 @@ from scipy import optimize, special, stats
 from simulated import markov_states, states_table
 
 import astroduty as ad
-from astroduty.population.inference.pymc_parts import log_rising, pt
+from astroduty.population.pymc_graphs import log_rising, pt
 
 
 def lines(fit):

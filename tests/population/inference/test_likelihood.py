@@ -6,8 +6,9 @@ from simulated import counts_table
 
 import astroduty as ad
 from astroduty.common.gamma import log_rising
+from astroduty.likelihoods.terms import Likelihood
 from astroduty.population.inference.hyperprior import log_hyperprior
-from astroduty.population.inference.likelihood import CountLikelihood, WeightedCounts
+from astroduty.population.inference.likelihood import class_likelihood, stand_ins
 
 ON, OFF = np.array([0, 3.9, 12, 40]), np.array([20, 6.1, 0, 39960])
 SIZES = [1e-8, 1e-3, 5, 999, 1001, 1e8, 1e12, 1e15, 1e30]
@@ -24,7 +25,7 @@ def precise(mean, size):
 
 @pytest.mark.parametrize("size", SIZES)
 def test_likelihood_matches_high_precision(size):
-    ours = CountLikelihood.of(ON, OFF)(np.log([0.25 / 0.75]), np.log([size]))[0]
+    ours = class_likelihood(Likelihood.of_counts(ON, OFF))(np.log([0.25 / 0.75]), np.log([size]))[0]
     assert ours == pytest.approx(float(precise(0.25, size)), abs=1e-7)
 
 
@@ -60,9 +61,9 @@ def test_pointwise_pymc_likelihood_matches_scipy_and_keeps_fractions():
 
 def test_condensed_counts_give_the_same_sums():
     counts = np.random.default_rng(0).lognormal(2, 3, 20_000)
-    condensed, x = WeightedCounts.of(counts), np.geomspace(1e-9, 1e18, 40)
-    assert len(condensed.counts) < 250
-    assert condensed.sum_log_rising(x) == pytest.approx(
+    (nodes, weights), x = stand_ins(counts), np.geomspace(1e-9, 1e18, 40)
+    assert len(nodes) < 250
+    assert log_rising(x[:, None], nodes) @ weights == pytest.approx(
         log_rising(x[:, None], counts).sum(axis=1), rel=1e-11
     )
 

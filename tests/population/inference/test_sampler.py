@@ -15,7 +15,6 @@ from astroduty.population import sampling
 from astroduty.population.class_models import MODELS, SHAPES
 from astroduty.population.class_models.interface import ClassModel, DrawnPriors
 from astroduty.population.inference import compat
-from astroduty.population.inference.diagnostics import unpack
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,10 +54,10 @@ def test_the_pymc_density_is_the_one_in_numpy(kind, data, monkeypatch):
     monkeypatch.setattr(sampling, "_compiled", {})
     with compat.quiet_libraries(), pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         density = sampling.compiled_density(model, observed.likelihood, hyperprior)
-    size = sum(int(np.prod(shape)) for shape in model.variables.values())
+    size = model.width
     start = np.random.default_rng(0).normal(0, 0.7, size)
     points = np.array([start, -start, *(start + 1e-5 * np.eye(size))])
-    variables = unpack(model.variables, points)
+    variables = model.unpack(points)
     expected = sampling.log_posterior(model, observed.likelihood, hyperprior, variables)
     (first, gradient), (second, _) = density(points[0]), density(points[1])
     assert second - first == pytest.approx(expected[1] - expected[0], abs=1e-4)

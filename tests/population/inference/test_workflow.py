@@ -6,11 +6,12 @@ import xarray as xr
 from scipy import special, stats
 
 import astroduty as ad
+from astroduty.likelihoods.terms import Likelihood
 from astroduty.population import pymc_graphs
 from astroduty.population.inference import compat
 from astroduty.population.inference.hyperprior import log_hyperprior
-from astroduty.population.inference.likelihood import CountLikelihood
-from astroduty.population.inference.pymc_parts import pm
+from astroduty.population.inference.likelihood import class_likelihood
+from astroduty.population.pymc_graphs import pm
 
 N_OBS, N_ON = np.array([20, 7.5, 40, 12]), np.array([3.9, 0, 22, 12])
 COUNTS = {"n_obs": N_OBS, "n_on": N_ON}
@@ -123,7 +124,7 @@ def test_the_density_is_that_of_the_condensed_model(hyperprior):
         logp({"logit_mean": x, "log_concentration": y})
         for x, y in zip(logit, log_size, strict=True)
     ]
-    condensed = CountLikelihood.of(N_ON, N_OBS - N_ON)(logit, log_size)
+    condensed = class_likelihood(Likelihood.of_counts(N_ON, N_OBS - N_ON))(logit, log_size)
     assert np.ptp(public - condensed - log_hyperprior(hyperprior, logit, log_size, np)) < 1e-8
     assert np.ptp(public - condensed) > 1
 

@@ -1,4 +1,4 @@
-"""The class models: one module each, behind the interface in `model`, and one entry here."""
+"""The class models: one module each, behind the interface in `interface.py`, and one entry here."""
 
 from astroduty.population.class_models.beta import OneBeta
 from astroduty.population.class_models.covariates import BetaRegression

@@ -7,18 +7,15 @@ from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import numpy as np
-import pandas as pd
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import batches, map_batches
-from astroduty.likelihoods.binomial import Binomial
+from astroduty.common.numerics import batches, distinct_rows, map_batches
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.terms import Likelihood
-from astroduty.observations.counts import Counts
 from astroduty.population.inference.hyperprior import Hyperprior, log_hyperprior
 from astroduty.population.inference.likelihood import class_parameters
-from astroduty.population.inference.quadrature import Surface, hyperprior_surface
+from astroduty.population.inference.quadrature import hyperprior_surface
 from astroduty.population.inference.selection import draw_selected, log_selected
 from astroduty.source.beta import beta_cdf
 from astroduty.source.covariates import Trend
@@ -26,7 +23,7 @@ from astroduty.source.mixture import BetaMixture, log_sum, log_terms, merge_runs
 
 # Named arrays with the draws along their first axis.
 Parameters = Mapping[str, Array]
-_GROUPS_OF_SOURCES = 40
+Density = Callable[[Array], tuple[Any, Array]]  # Its log and its gradient, at a packed position.
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,51 +60,47 @@ class DrawnPriors:
         sizes = n_obs.round()[:, None, None]
         return np.log(self.weight) + log_selected(self.a, self.b, sizes, least)
 
-    def draw(self, n_obs: Array, least: int, rng: np.random.Generator) -> tuple[Array, Array]:
-        """A new duty cycle and count, of at least `least`, each of shape (draws, sources)."""
-        shape = (len(n_obs), *np.broadcast_shapes(self.a.shape, self.weight.shape)[1:])
+    def draw(self, n_obs: Array, least: int, rng: np.random.Generator) -> Array:
+        """New DCs of sources that are on at `least` so often, of shape (draws, sources)."""
         weight = self.weight
-        if least and shape[1] > 1:
+        if least and weight.shape[1] > 1:
             weight = special.softmax(self._log_selected(n_obs, least), axis=1)
-        component = _choose(weight, shape, rng)
-        return draw_selected(_at(self.a, component).T, _at(self.b, component).T, n_obs, least, rng)
+        component = _choose(weight, self._shape(len(n_obs)), rng)
+        a, b = _at(self.a, component).T, _at(self.b, component).T
+        return draw_selected(a, b, n_obs, least, rng)[0] if least else rng.beta(a, b)
 
     def draw_given(self, likelihood: Likelihood, rng: np.random.Generator) -> Array:
-        """Duty cycles from prior × `likelihood`, of shape (draws, sources)."""
-        a, b, on, off = self.explain(likelihood, rng)
-        return rng.beta(a + on, b + off).T
-
-    def explain(self, likelihood: Likelihood, rng: np.random.Generator) -> tuple[Array, ...]:
-        """Draw the Beta and the count behind each source's likelihood: a, b, on and off, each of
-        shape (sources, draws)."""
-        shape = (len(likelihood), *np.broadcast_shapes(self.a.shape, self.weight.shape)[1:])
-        component = term = np.zeros((shape[0], shape[2]), int)
-        if shape[1] * likelihood.n_terms > 1:
+        """DCs from prior × `likelihood`, of shape (draws, sources): a component, a term, a DC."""
+        shape = self._shape(len(likelihood))
+        component = term = np.zeros(shape, int)
+        if self.weight.shape[1] * likelihood.n_terms > 1:
             terms = self._log_terms(likelihood)
-            fits = log_sum(terms, axis=3)
-            component = _choose(
-                np.exp(fits - fits.max(axis=1, keepdims=True)) * self.weight, shape, rng
-            )
-            chances = special.softmax(_at(terms, component), axis=2).transpose(0, 2, 1)
-            term = _choose(chances, chances.shape, rng)
-        counts = (np.take_along_axis(x, term, axis=1) for x in (likelihood.on, likelihood.off))
-        return (_at(self.a, component), _at(self.b, component), *counts)
+            terms = np.exp(terms - terms.max(axis=(1, 3), keepdims=True))
+            component = _choose(terms.sum(axis=3) * self.weight, shape, rng)
+            term = _choose(_at(terms, component).transpose(0, 2, 1), shape, rng)
+        on, off = (np.take_along_axis(x, term, axis=1) for x in (likelihood.on, likelihood.off))
+        return rng.beta(_at(self.a, component) + on, _at(self.b, component) + off).T
+
+    def _shape(self, n_sources: int) -> tuple[int, int]:
+        return n_sources, max(self.a.shape[2], self.weight.shape[2])
 
     def _log_terms(self, likelihood: Likelihood) -> Array:
         a, b = (values.reshape(len(values), -1) for values in (self.a, self.b))
         return log_terms(a, b, likelihood).reshape(len(likelihood), *self.a.shape[1:], -1)
 
 
-def _choose(weight: Array, shape: tuple[int, ...], rng: np.random.Generator) -> Array:
-    """A position along axis 1 of `shape`, for each place on the other two."""
-    if shape[1] == 1:
-        return np.zeros((shape[0], shape[2]), int)
+def _choose(weight: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
+    """A position along axis 1 of the weights, for each source and draw in `shape`."""
+    if weight.shape[1] == 1:
+        return np.zeros(shape, int)
     cumulative = np.cumsum(weight, axis=1)
-    return np.sum(cumulative < rng.random((shape[0], 1, shape[2])) * cumulative[:, -1:], axis=1)
+    return np.sum(cumulative < rng.random(shape)[:, None] * cumulative[:, -1:], axis=1)
 
 
 def _at(values: Array, component: Array) -> Array:
     """Each source's and each draw's own component, from axes of any length."""
+    if values.shape[1] == 1:
+        return np.broadcast_to(values[:, 0], component.shape + values.shape[3:])
     sources, draws = np.arange(len(component))[:, None], np.arange(component.shape[1])
     return values[sources % values.shape[0], component, draws % values.shape[2]]
 
@@ -153,14 +146,10 @@ class ClassModel(ABC):
 
     @classmethod
     def for_simulation(
-        cls,
-        design: pd.DataFrame,
-        covariates: Sequence[str],
-        beta: Sequence[float],
-        rng: np.random.Generator,
+        cls, observed: Observed, covariates: Sequence[str], beta: Array, rng: np.random.Generator
     ) -> Self:
         """A model to draw classes from, for these sources and near the Beta of this (a, b)."""
-        return cls.for_class(Binomial(Counts(design.assign(n_on=0))), covariates)
+        return cls.for_class(observed, covariates)
 
     @property
     def description(self) -> str:
@@ -176,16 +165,8 @@ class ClassModel(ABC):
         """Further quantities to keep with the draws."""
         return {}
 
-    def deterministics(
-        self, variables: Parameters, math: Any, keep: Callable[[str, Any], Any]
-    ) -> dict[str, Any]:
-        """`derived` in PyMC, where ``keep(name, value)`` adds a quantity to the model."""
-        return {name: keep(name, value) for name, value in self.derived(variables).items()}
-
-    def closed_form(
-        self, likelihood: Likelihood, hyperprior: Hyperprior
-    ) -> tuple[Surface, float] | None:
-        """The posterior by quadrature, and its error."""
+    def own_density(self, likelihood: Likelihood) -> Density | None:
+        """The log posterior, if the model has a quicker one than PyMC makes of `priors`."""
         return None
 
     def trend(self, parameters: Parameters) -> Trend | None:
@@ -221,6 +202,12 @@ class ClassModel(ABC):
         own = {name: getattr(self, name)[rows] for name in names}
         return replace(self, **own, seen=self.seen and self.seen.take(rows))
 
+    def distinct(self, likelihood: Likelihood) -> tuple[Array, Array]:
+        """One source of each kind, by its prior and its data, and the number of that kind."""
+        own = (*self.columns, *(self.seen.columns if self.seen else ()))
+        examples, inverse = distinct_rows(*likelihood.columns, *own) if own else likelihood.distinct
+        return examples, np.bincount(inverse).astype(float)
+
     def under_selection(self, least: int, n_obs: Array, seen: Likelihood | None = None) -> Self:
         return replace(self, selected=least, n_obs=n_obs if self.per_source else None, seen=seen)
 
@@ -233,27 +220,56 @@ class ClassModel(ABC):
         found = self.priors(parameters).log_marginals(likelihood)
         return found - self.log_selected(parameters, likelihood.total) if self.selected else found
 
+    def draw_members(
+        self, parameters: Parameters, likelihood: Likelihood, rng: np.random.Generator
+    ) -> Array:
+        """Each source's DC, given its likelihood and each draw of the class: (draws, sources)."""
+        parts = batches(len(likelihood), n_draws(parameters) * likelihood.n_terms, 1_000_000)
+        return np.hstack(
+            [self.take(at).priors(parameters).draw_given(likelihood.take(at), rng) for at in parts]
+        )
+
     def replicate(
         self, parameters: Parameters, observed: Observed, rows: Array, rng: np.random.Generator
     ) -> Array:
         """The counts of new samples like these sources, of shape (draws, sources)."""
-
-        def dcs(part: Array) -> Array:
-            own = self.take(part)
-            if own.seen is not None:
-                return own.priors(parameters).draw_given(own.seen, rng)
-            n_obs = observed.tallies[1][part].round().astype(np.int64)
-            return own.priors(parameters).draw(n_obs, self.selected, rng)[0]
-
-        cells = n_draws(parameters) * (self.seen.n_terms if self.seen else 1)
-        dc = np.hstack([dcs(rows[part]) for part in batches(len(rows), cells)])
+        own = self.take(rows)
+        if own.seen is None:
+            n_obs = observed.tallies[1][rows].round().astype(np.int64)
+            parts = batches(len(rows), n_draws(parameters))
+            drawn = (
+                own.take(at).priors(parameters).draw(n_obs[at], self.selected, rng) for at in parts
+            )
+            dc = np.hstack(list(drawn))
+        else:
+            dc = own.draw_members(parameters, own.seen, rng)
         return observed.simulate(rows, dc, self.selected, rng)
 
     @property
-    def variables(self) -> dict[str, tuple[int, ...]]:
-        """The names and shapes of what is sampled."""
-        vectors = {name: (n,) for name, (n, _) in self.normals.items()}
-        return {**dict.fromkeys(self.centre, ()), **vectors}
+    def width(self) -> int:
+        """The number of parameters that are sampled."""
+        return len(self.centre) + sum(length for length, _ in self.normals.values())
+
+    def pack(self, variables: Parameters) -> Array:
+        """What is sampled, as (draws, `width`)."""
+        return np.column_stack([variables[name] for name in (*self.centre, *self.normals)])
+
+    def unpack(self, positions: Any) -> dict[str, Any]:
+        """Undo `pack`, in NumPy or PyTensor."""
+        variables = {name: positions[..., at] for at, name in enumerate(self.centre)}
+        start = len(self.centre)
+        for name, (length, _) in self.normals.items():
+            variables[name], start = positions[..., start : start + length], start + length
+        return variables
+
+    def describe(self, variables: Parameters) -> dict[str, Array]:
+        """The variables, with the class's mean DC, and the Beta that has its mean and variance."""
+        parameters = {**variables, **self.derived(variables)}
+        if "mean" in parameters:
+            return parameters
+        one = class_mixtures(self, parameters, groups=1).matched()
+        a, b = one.a[:, 0], one.b[:, 0]
+        return class_parameters(np.log(a / b), np.log(a + b)) | parameters
 
     def log_prior(self, variables: Parameters, hyperprior: Hyperprior) -> Any:
         """Up to a constant."""
@@ -268,16 +284,26 @@ class ClassModel(ABC):
 
     def draw_prior(
         self, count: int, hyperprior: Hyperprior, rng: np.random.Generator
-    ) -> Parameters:
+    ) -> dict[str, Array]:
         drawn = {
             name: rng.normal(0, width, (count, n)) for name, (n, width) in self.normals.items()
         }
         if self.centre:
-            found = hyperprior_surface(hyperprior).draw(count, rng)
-            drawn |= zip(
-                self.centre, (found["logit_mean"], found["log_concentration"]), strict=True
-            )
-        return drawn
+            found = hyperprior_surface(hyperprior)(*rng.standard_normal((2, count)))
+            drawn |= zip(self.centre, found, strict=True)
+        return self.describe(drawn)
+
+
+def find_peak(density: Density, width: int) -> tuple[float, Array]:
+    """Its log height, and its position."""
+    from scipy.optimize import minimize
+
+    def cost(position: Array) -> tuple[float, Array]:
+        value, slope = density(np.array(position))
+        return -float(value), -slope
+
+    best = minimize(cost, np.zeros(width), jac=True, method="L-BFGS-B")
+    return -best.fun, best.x
 
 
 def subset(parameters: Parameters, draws: Array | slice) -> dict[str, Array]:
@@ -288,9 +314,7 @@ def n_draws(parameters: Parameters) -> int:
     return len(next(iter(parameters.values())))
 
 
-def class_mixtures(
-    model: ClassModel, parameters: Parameters, groups: int = _GROUPS_OF_SOURCES
-) -> BetaMixture:
+def class_mixtures(model: ClassModel, parameters: Parameters, groups: int = 40) -> BetaMixture:
     """A row per draw. Arrays that no draw changes have one row.
 
     Where each source has its own prior, those of like mean are merged into `groups` Betas. Under
@@ -318,16 +342,6 @@ def class_mixtures(
 
     found = map_batches(work, n_draws(parameters), len(order) * n_components * n_terms)
     return BetaMixture(found[:, 0], found[:, 1], found[:, 2])
-
-
-def describe_draws(model: ClassModel, variables: Parameters) -> dict[str, Array]:
-    """The variables, with the class's mean DC, and the Beta that has its mean and variance."""
-    parameters = {**variables, **model.derived(variables)}
-    if "mean" in parameters:
-        return parameters
-    one = class_mixtures(model, parameters, groups=1).matched()
-    a, b = one.a[:, 0], one.b[:, 0]
-    return class_parameters(np.log(a / b), np.log(a + b)) | parameters
 
 
 def average_mixture(model: ClassModel, parameters: Parameters) -> BetaMixture:

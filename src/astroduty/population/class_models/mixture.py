@@ -12,23 +12,29 @@ How far they may bend is chosen by the marginal likelihood, as for a smoothing s
 
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
+from functools import partial
 from itertools import product
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-from scipy import special
+from scipy import linalg, special
 
 from astroduty.common.arguments import Array
 from astroduty.likelihoods.interface import Observed
-from astroduty.population.class_models.interface import ClassModel, DrawnPriors, Parameters
+from astroduty.likelihoods.terms import Likelihood
+from astroduty.population.class_models.beta import OneBeta
+from astroduty.population.class_models.interface import (
+    ClassModel,
+    Density,
+    DrawnPriors,
+    Parameters,
+    find_peak,
+)
 from astroduty.population.inference.hyperprior import Hyperprior
-from astroduty.population.inference.likelihood import class_likelihood, component_fits
-from astroduty.population.inference.quadrature import integrate
+from astroduty.population.inference.likelihood import component_fits
 from astroduty.source.beta import beta_quantile
 
-_TILES = 56
-_WAVES = 14
+_TILES, _WAVES = 56, 14  # The shortest wave spans eight tiles.
 _STRETCH = 1.7  # Tiles are evenly spaced in the normal CDF of (normal score / _STRETCH).
 _EXTRA_LOG_WEIGHT, _EXTRA_SPREAD = -6.0, 2.0  # The stiffest model all but rules them out.
 # A pile's mean, and where the tiles begin, in on states of the best-watched source. With narrower
@@ -60,23 +66,15 @@ class FlexibleMixture(ClassModel):
     basis: Array  # (components, coefficients), scaled so that each coefficient is N(0, 1).
 
     @classmethod
-    def around(
-        cls,
-        a: float,
-        b: float,
-        most_obs: float,
-        bend: float,
-        decay: float,
-        pile: float = _PILE_WIDTH,
-    ) -> Self:
+    def around(cls, a: float, b: float, most_obs: float, pile: float = _PILE_WIDTH) -> list[Self]:
+        """The models that tile Beta(a, b): one for each freedom to bend."""
         # No source can tell a DC from 0 or 1 once it is this near, so the piles take what lies
         # beyond. Tiles there could stand in for each other, in a curved valley that slows NUTS.
-        nearest, resolved = pile / most_obs, _RESOLVED / most_obs
+        nearest, resolved = np.array([pile, _RESOLVED]) / max(most_obs, _FEWEST_OBS)
         piles = special.betainc([a, b], [b, a], resolved)
         piles = np.minimum(piles, (1 - _LEAST_TILED) * piles / (piles.sum() + 1e-300))
         tiled = 1 - piles.sum()
 
-        place = (np.arange(_TILES) + 0.5) / _TILES
         edges = _STRETCH * special.ndtri(np.clip(np.linspace(0, 1, _TILES + 1), 5e-3, 1 - 5e-3))
         nodes, weights = np.polynomial.hermite_e.hermegauss(9)
         weights = weights / weights.sum()
@@ -87,37 +85,31 @@ class FlexibleMixture(ClassModel):
         variance = np.maximum((dc - (dc @ weights)[:, None]) ** 2 @ weights, nearest**2)
         size = np.maximum(mean * (1 - mean) / variance - 1, 1)
 
-        order = np.arange(1, _WAVES + 1)
-        spread = bend * (3 / order) ** decay
-        spread[:2] = np.maximum(_FREE_SPREAD, bend)
-        basis = np.zeros((_TILES + 3, _WAVES + 3))
-        basis[:_TILES, :_WAVES] = spread * np.cos(np.pi * np.outer(place, order))
-        basis[_TILES:, _WAVES:] = _EXTRA_SPREAD * np.eye(3)
-        rare = np.exp(_EXTRA_LOG_WEIGHT - 3 * (bend == _BENDS[0]))
-        return cls(
-            np.append(mean * size, [_PILE_SHAPE, _PILE_SHAPE / nearest, 1]),
-            np.append((1 - mean) * size, [_PILE_SHAPE / nearest, _PILE_SHAPE, 1]),
-            np.log(np.append(tiled * np.diff(special.ndtr(edges)), np.append(piles, 0) + rare)),
-            basis,
-        )
+        all_a = np.append(mean * size, [_PILE_SHAPE, _PILE_SHAPE / nearest, 1])
+        all_b = np.append((1 - mean) * size, [_PILE_SHAPE / nearest, _PILE_SHAPE, 1])
+        order, models = np.arange(1, _WAVES + 1), []
+        waves = np.cos(np.pi * np.outer((np.arange(_TILES) + 0.5) / _TILES, order))
+        for bend, decay in product(_BENDS, _DECAYS):
+            spread = np.where(order <= 2, max(_FREE_SPREAD, bend), bend * (3 / order) ** decay)
+            rare = np.exp(_EXTRA_LOG_WEIGHT - 3 * (bend == _BENDS[0]))
+            base = np.append(tiled * np.diff(special.ndtr(edges)), np.append(piles, 0) + rare)
+            basis = linalg.block_diag(spread * waves, _EXTRA_SPREAD * np.eye(3))
+            models.append(cls(all_a, all_b, np.log(base), basis))
+        return models
 
     @classmethod
     def for_class(cls, observed: Observed, covariates: Sequence[str]) -> Self:
         """The model around the class's one Beta whose freedom to bend best suits the data."""
         likelihood = observed.likelihood
-        one = integrate(class_likelihood(likelihood), Hyperprior())[0].lattice_mixture().matched()
-        a, b = one.a.item(), one.b.item()
-        most_obs = max(float(np.add(*likelihood.typical()).max()), _FEWEST_OBS)
-        examples, inverse = likelihood.distinct
-        scored = []
+        one = OneBeta().closed_form(likelihood, Hyperprior())[0].lattice_mixture().matched()
+        most_obs, scored = np.add(*likelihood.typical()).max(), []
         for pile, handicap in ((_PILE_WIDTH, 0), (_SHARP_PILE_WIDTH, _DECISIVE)):
-            models = [cls.around(a, b, most_obs, *each, pile) for each in product(_BENDS, _DECAYS)]
-            own, repeats = likelihood.take(examples), np.bincount(inverse)
-            fits = component_fits(models[0].a, models[0].b, own)
+            models = cls.around(one.a.item(), one.b.item(), most_obs, pile)
+            fits, repeats = models[0].fits_to(likelihood)
             # Each source's fits are relative to its best, so the flat Beta sets a common scale.
             scale = repeats @ np.log(fits[:, -1])
             for model in models:
-                score, peak = _laplace(model, fits, repeats)
+                score, peak = model.evidence(fits, repeats)
                 scored.append((score - scale - handicap, peak, model))
         _, peak, best = max(scored, key=lambda entry: entry[0])
         # Weights that can stand in for each other make a curved valley, which NUTS crosses slowly
@@ -128,16 +120,10 @@ class FlexibleMixture(ClassModel):
 
     @classmethod
     def for_simulation(
-        cls,
-        design: pd.DataFrame,
-        covariates: Sequence[str],
-        beta: Sequence[float],
-        rng: np.random.Generator,
+        cls, observed: Observed, covariates: Sequence[str], beta: Array, rng: np.random.Generator
     ) -> Self:
-        a, b = beta
-        return cls.around(
-            a, b, max(design["n_obs"].max(), _FEWEST_OBS), rng.choice(_BENDS), rng.choice(_DECAYS)
-        )
+        models = cls.around(beta[0], beta[1], observed.counts.n_obs.max())
+        return models[rng.integers(len(models))]
 
     @property
     def description(self) -> str:
@@ -159,27 +145,25 @@ class FlexibleMixture(ClassModel):
         weight = weight / weight.sum(axis=0) + 1e-200
         return DrawnPriors(self.a[None, :, None], self.b[None, :, None], weight[None])
 
+    def fits_to(self, likelihood: Likelihood) -> tuple[Array, Array]:
+        """Each distinct source's likelihood under each Beta, and the number of sources like it."""
+        examples, repeats = self.distinct(likelihood)
+        return component_fits(self.a, self.b, likelihood.take(examples)), repeats
 
-def _laplace(model: FlexibleMixture, fits: Array, repeats: Array) -> tuple[float, Array]:
-    """The log marginal likelihood of the model, by Laplace's approximation; and the peak."""
-    from scipy.optimize import minimize
+    def own_density(self, likelihood: Likelihood) -> Density:
+        """The Betas are fixed, so one short loop does it, in a quarter of PyTensor's time."""
+        return self._density(*self.fits_to(likelihood))
 
-    basis, n_sources = model.basis, repeats.sum()
+    def _density(self, fits: Array, repeats: Array) -> Density:
+        from astroduty.population.inference.gradients import tilted_weights
 
-    def at(tilt: Array) -> tuple[Array, Array]:
-        weight = special.softmax(model.log_base + basis @ tilt) + 1e-100
-        return weight, fits @ weight
+        return partial(tilted_weights, self.log_base, self.basis, fits.T.copy(), repeats)
 
-    def cost(tilt: Array) -> tuple[float, Array]:
-        weight, chance = at(tilt)
-        expected = weight * ((repeats / chance) @ fits)
-        return tilt @ tilt / 2 - repeats @ np.log(chance), tilt - (
-            expected - n_sources * weight
-        ) @ basis
-
-    best = minimize(cost, np.zeros(basis.shape[1]), jac=True, method="L-BFGS-B")
-    weight, chance = at(best.x)
-    # Each source's score stands in for its curvature, which keeps the matrix positive.
-    scores = (fits * weight / chance[:, None] - weight) @ basis
-    curvature = np.eye(len(best.x)) + scores.T @ (repeats[:, None] * scores)
-    return float(-best.fun - np.linalg.slogdet(curvature)[1] / 2), best.x
+    def evidence(self, fits: Array, repeats: Array) -> tuple[float, Array]:
+        """The log marginal likelihood of the model, by Laplace's approximation; and the peak."""
+        height, peak = find_peak(self._density(fits, repeats), self.width)
+        weight = special.softmax(self.log_base + self.basis @ peak) + 1e-100
+        # Each source's score stands in for its curvature, which keeps the matrix positive.
+        scores = (fits * weight / (fits @ weight)[:, None] - weight) @ self.basis
+        curvature = np.eye(self.width) + scores.T @ (repeats[:, None] * scores)
+        return height - np.linalg.slogdet(curvature)[1] / 2, peak

@@ -1,8 +1,8 @@
 """What differs between PyMC 5 with ArviZ 0.x and PyMC 6 with ArviZ 1.x, and between users."""
 
 import sys
-from collections.abc import Iterator, Mapping
-from contextlib import ExitStack, contextmanager, nullcontext
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, nullcontext
 from importlib import import_module
 from typing import Any
 
@@ -16,12 +16,14 @@ _LIBRARY_NOTES = (
     r"\s*ArviZ is undergoing|Loop fusion failed|PyTensor could not link to a BLAS"
     "|Numba will use object mode"
 )
+# The defaults of the settings that a user may have changed, and that would change our results.
 _PYTENSOR_FLAGS = {
     "floatX": "float64",
     "warn_float64": "ignore",
     "cast_policy": "custom",
     "compute_test_value": "off",
 }
+_ARVIZ_SETTINGS = {"stats.ic_scale": "log", "data.sample_dims": ["chain", "draw"]}
 
 
 @contextmanager
@@ -31,73 +33,44 @@ def quiet_libraries() -> Iterator[None]:
         yield
 
 
-@contextmanager
-def standard_settings(*, pytensor: bool = True) -> Iterator[None]:
-    """Set the user's ArviZ and PyTensor settings aside. They are global, so threads take turns.
-
-    Build, compile and sample inside it. Work for ArviZ alone need not import PyTensor.
-    """
-    with ExitStack() as stack:
-        stack.enter_context(quiet_libraries())
-        stack.enter_context(_arviz_defaults())
-        if pytensor:
-            from pytensor import config
-
-            flags = {
-                name: value for name, value in _PYTENSOR_FLAGS.items() if hasattr(config, name)
-            }
-            # The densities run as fast with these, and compile in half the time.
-            flags["gcc__cxxflags"] = f"-O1 -g0 {config.gcc__cxxflags}"
-            stack.enter_context(config.change_flags(**flags))
-        yield
-
-
-@contextmanager
-def _arviz_defaults() -> Iterator[None]:
-    library = "arviz_base" if _uses_datatree() else "arviz"
-    module = import_module(f"{library}.rcparams")
-    settings = module.rcParams
-    changed = {
-        name: settings[name]
-        for name, (default, _) in module.defaultParams.items()
-        if name.startswith(("data.", "stats.")) and settings[name] != default
-    }
-    try:
-        settings.update({name: module.defaultParams[name][0] for name in changed})
-        yield
-    finally:
-        settings.update(changed)
-
-
-def compile_graph(position: Any, outputs: list[Any], example: Array) -> Any:
-    """A PyTensor function of `position`, tried on `example`: numba compiles at the first call."""
-    import pytensor
-
-    function = pytensor.function([position], outputs, mode=sampling_mode(), trust_input=True)
-    function(example)
-    return function
-
-
-def sampling_mode() -> Any:
-    """PyTensor's mode for a density that is evaluated many times."""
-    from pytensor import config
-    from pytensor.compile.mode import get_default_mode
-    from pytensor.link.vm import VMLinker
-
-    mode = get_default_mode()
-    if not isinstance(mode.linker, VMLinker):
-        return mode
-    if not config.cxx and config.mode != "FAST_COMPILE":
-        return "NUMBA"  # With no C++ compiler, PyTensor 2 would run the density in Python.
-    return mode.clone(link_kwargs={"allow_gc": False})  # Keep the buffers between calls.
+def load(module: str) -> Any:
+    # Once it is loaded, there is no need to wait for a thread that is sampling.
+    with nullcontext() if module in sys.modules else quiet_libraries():
+        return import_module(module)
 
 
 def arviz() -> Any:
-    # Once it is loaded, there is no need to wait for a thread that is sampling.
-    with nullcontext() if "arviz" in sys.modules else quiet_libraries():
-        import arviz
+    return load("arviz")
 
-    return arviz
+
+@contextmanager
+def pytensor_settings() -> Iterator[None]:
+    """Build and compile inside this."""
+    config = load("pytensor").config
+    flags = {name: value for name, value in _PYTENSOR_FLAGS.items() if hasattr(config, name)}
+    # The densities run as fast with these, and compile in half the time.
+    flags["gcc__cxxflags"] = f"-O1 -g0 {config.gcc__cxxflags}"
+    with quiet_libraries(), config.change_flags(**flags):
+        yield
+
+
+def compile_density(model: Any, unpack: Callable[[Any], dict[str, Any]], width: int) -> Any:
+    """A PyMC model's log density and its gradient, as a function of one vector."""
+    import pytensor
+    from pytensor.compile.mode import get_default_mode
+    from pytensor.link.vm import VMLinker
+
+    position = pytensor.tensor.dvector()
+    values = {model.rvs_to_values[model[name]]: x for name, x in unpack(position).items()}
+    log_density, mode = pytensor.clone_replace(model.logp(), values), get_default_mode()
+    if isinstance(mode.linker, VMLinker):
+        # With no C++ compiler, PyTensor 2 would run it in Python. With one, it keeps its buffers.
+        is_slow = not pytensor.config.cxx and pytensor.config.mode != "FAST_COMPILE"
+        mode = "NUMBA" if is_slow else mode.clone(link_kwargs={"allow_gc": False})
+    outputs = [log_density, pytensor.grad(log_density, position)]
+    function = pytensor.function([position], outputs, mode=mode, trust_input=True)
+    function(np.zeros(width))  # numba compiles at the first call.
+    return function
 
 
 def _uses_datatree() -> bool:
@@ -106,11 +79,9 @@ def _uses_datatree() -> bool:
 
 def container(groups: Mapping[str, Any]) -> Any:
     """ArviZ's own container for these xarray Datasets."""
-    import xarray as xr
-
-    return (
-        xr.DataTree.from_dict(dict(groups)) if _uses_datatree() else arviz().InferenceData(**groups)
-    )
+    if _uses_datatree():
+        return load("xarray").DataTree.from_dict(dict(groups))
+    return arviz().InferenceData(**groups)
 
 
 def bfmi(energy: Array) -> Array:
@@ -121,13 +92,11 @@ def bfmi(energy: Array) -> Array:
 
 def pointwise_loo(log_likelihood: Array) -> tuple[Array, Array]:
     """ArviZ's PSIS-LOO and Pareto k, from independent draws of shape (draws, sources)."""
-    import xarray as xr
-
-    values = xr.Dataset({"n_on": (("chain", "draw", "source"), log_likelihood[None])})
-    placeholder = xr.Dataset({"index": (("chain", "draw"), np.zeros((1, len(log_likelihood))))})
-    data = container({"posterior": placeholder, "log_likelihood": values})
+    az = arviz()
+    values = load("xarray").Dataset({"n_on": (("chain", "draw", "source"), log_likelihood[None])})
+    data = container({"posterior": values.isel(source=0), "log_likelihood": values})
+    settings = {name: value for name, value in _ARVIZ_SETTINGS.items() if name in az.rcParams}
     # The caller reads Pareto k itself, and refits where it is high.
-    with standard_settings(pytensor=False), silenced(UserWarning, RuntimeWarning):
-        result = arviz().loo(data, pointwise=True, reff=1.0)
-    density = result.elpd_i if _uses_datatree() else result.loo_i
-    return np.array(density), np.array(result.pareto_k)
+    with silenced(UserWarning, RuntimeWarning), az.rc_context(settings):
+        result = az.loo(data, pointwise=True, reff=1.0)
+    return np.array(result.elpd_i if _uses_datatree() else result.loo_i), np.array(result.pareto_k)

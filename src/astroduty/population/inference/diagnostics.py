@@ -1,9 +1,7 @@
 """Draws of the class's parameters, ArviZ's diagnostics of them, and the closed-form check."""
 
-import math
 from collections.abc import Mapping
 from dataclasses import dataclass, field, replace
-from itertools import accumulate
 from typing import Any
 
 import numpy as np
@@ -20,13 +18,12 @@ from astroduty.population.inference.quadrature import GRID_TOLERANCE
 
 CHAINS = 4  # Fixed, so that results do not depend on the number of cores.
 
-Shapes = Mapping[str, tuple[int, ...]]
 Axes = Mapping[str, tuple[str, list[Any]]]  # Of each vector: its dimension's name and labels.
 PROBABILITIES = np.array([0.05, 0.15865, 0.5, 0.84135, 0.95])
 
-_LEAST_ESS = 400
-_LEAST_IMPORTANCE_ESS = 50
-_LEAST_BFMI = 0.3
+_LEAST_ESS = 400  # Vehtari et al. (2021).
+_LEAST_BFMI = 0.3  # The limit at which ArviZ warns.
+_LEAST_IMPORTANCE_ESS = 50  # With fewer, a shift of one standard deviation could pass.
 _FALSE_MISMATCH_RATE = 1e-4  # Nominal; the MCSE is itself noisy, so the real rate is higher.
 
 
@@ -46,23 +43,6 @@ class Draws:
         available = self.parameters["a"].size
         chosen = rng.choice(available, count, replace=count > available)
         return {name: values[chosen] for name, values in self.flat.items()}
-
-
-def pack(shapes: Shapes, variables: Mapping[str, Array]) -> Array:
-    """Join scalars and vectors along a last axis."""
-    parts = (
-        variables[n] if shape else np.expand_dims(variables[n], -1) for n, shape in shapes.items()
-    )
-    return np.concatenate(list(parts), axis=-1)
-
-
-def unpack(shapes: Shapes, positions: Any) -> dict[str, Any]:
-    """Undo `pack`, in NumPy or PyTensor."""
-    ends = accumulate(map(math.prod, shapes.values()))
-    return {
-        name: positions[..., end - shape[0] : end] if shape else positions[..., end - 1]
-        for (name, shape), end in zip(shapes.items(), ends, strict=True)
-    }
 
 
 def dataset(
@@ -133,15 +113,16 @@ class Checks:
         """True if no check failed."""
         return not self.failures
 
+    def with_grid(self, error: float) -> "Checks":
+        """With the check of the quadrature."""
+        failed = [Finding("quadrature-unconverged", error=error)] * (not error < GRID_TOLERANCE)
+        return replace(self, failures=(), findings=(*self.findings, *failed), grid_error=error)
+
     def after(self, earlier: "Checks", prefix: str) -> "Checks":
         """With the figures of a fit that led to this one, whose variables get a `prefix`."""
         named = earlier.variables.assign(variable=prefix + earlier.variables["variable"])
-        worst = {
-            name: (max if name.endswith("_max") else min)(value, getattr(earlier, name))
-            for name, value in vars(self).items()
-            if name.endswith(("_max", "_min"))
-        }
         variables = pd.concat([named, self.variables], ignore_index=True)
+        worst = _worst(variables, min(self.bfmi_min or 0, earlier.bfmi_min or 0))
         return replace(self, variables=variables, grid_error=earlier.grid_error, **worst)
 
     def __repr__(self) -> str:
@@ -166,29 +147,19 @@ def checks_from_dict(stored: Mapping[str, Any]) -> Checks:
     return Checks(**(figures | tables))
 
 
-def grid_failures(grid_error: float | None) -> tuple[Finding, ...]:
-    is_sound = grid_error is None or grid_error < GRID_TOLERANCE
-    return () if is_sound else (Finding("quadrature-unconverged", error=grid_error),)
-
-
 def diagnose(
     draws: Mapping[str, Array],
     exact: Mapping[str, Array],
     statistics: Mapping[str, Array],
-    grid_error: float | None = None,
     importance_ess: float | None = None,
 ) -> Checks:
     """`draws` have shape (chains, draws); `exact` holds their quantiles at PROBABILITIES."""
     exact_ess = importance_ess or np.inf
-    table = _diagnostics_table(draws, exact, exact_ess)
-    worst: dict[str, Any] = {
-        "r_hat_max": table["r_hat"].max(skipna=False),
-        "ess_bulk_min": table["ess_bulk"].min(skipna=False),
-        "ess_tail_min": table["ess_tail"].min(skipna=False),
-        "mcse_max": table["mcse"].max(skipna=False),
-        "closed_form_z_max": table["closed_form_z"].max(skipna=False),
-        "bfmi_min": compat.bfmi(statistics["energy"]).min() if "energy" in statistics else np.inf,
-    }
+    with np.errstate(all="ignore"):
+        rows = [{"variable": n, **_of_variable(x, exact[n], exact_ess)} for n, x in draws.items()]
+    table = pd.DataFrame(rows).replace([np.inf, -np.inf], np.nan)
+    bfmi = compat.bfmi(statistics["energy"]).min() if "energy" in statistics else np.inf
+    worst = _worst(table, bfmi)
     divergences = int(np.sum(statistics.get("diverging", 0)))
     # With many variables, some reach 1.01 or a large z by chance.
     r_hat_limit = 1.01 if len(table) <= 2 else 1.02
@@ -197,33 +168,29 @@ def diagnose(
     tests = [  # The code, the value, its limit and whether it passes. NaN never does.
         ("chains-disagree", worst["r_hat_max"], r_hat_limit, np.less_equal),
         ("few-effective-draws", ess, _LEAST_ESS, np.greater_equal),
-        ("low-bfmi", worst["bfmi_min"], _LEAST_BFMI, np.greater_equal),
+        ("low-bfmi", bfmi, _LEAST_BFMI, np.greater_equal),
         ("divergences", divergences, 0, np.less_equal),
         ("closed-form-mismatch", worst["closed_form_z_max"], z_limit, np.less_equal),
         ("small-importance-sample", exact_ess, _LEAST_IMPORTANCE_ESS, np.greater_equal),
     ]
-    failures = (
+    failures = tuple(
         Finding(code, value=float(value), limit=float(limit), has_exact=importance_ess is None)
         for code, value, limit, passes in tests
         if not passes(value, limit)
     )
-    figures: dict[str, Any] = {
-        name: float(value) if np.isfinite(value) else None for name, value in worst.items()
-    }
-    return Checks(
-        findings=(*failures, *grid_failures(grid_error)),
-        divergences=divergences,
-        grid_error=grid_error,
-        importance_ess=importance_ess,
-        variables=table,
-        **figures,
-    )
+    figures: dict[str, Any] = {name: float(x) for name, x in worst.items() if np.isfinite(x)}
+    figures |= {"divergences": divergences, "importance_ess": importance_ess}
+    return Checks(findings=failures, variables=table, **figures)
 
 
-def _diagnostics_table(
-    draws: Mapping[str, Array], exact: Mapping[str, Array], exact_ess: float
-) -> pd.DataFrame:
-    """ArviZ's diagnostics (Vehtari et al. 2021), and each variable's gap from the closed form.
+def _worst(variables: pd.DataFrame, bfmi: float) -> dict[str, Any]:
+    highest = variables[["r_hat", "mcse", "closed_form_z"]].max(skipna=False).add_suffix("_max")
+    lowest = variables[["ess_bulk", "ess_tail"]].min(skipna=False).add_suffix("_min")
+    return highest.to_dict() | lowest.to_dict() | {"bfmi_min": bfmi}
+
+
+def _of_variable(draws: Array, exact: Array, exact_ess: float) -> dict[str, float]:
+    """ArviZ's diagnostics (Vehtari et al. 2021), and the gap from the closed form.
 
     Notes
     -----
@@ -231,31 +198,19 @@ def _diagnostics_table(
 
         z = |f - P| / sqrt(P (1 - P) (1 / ESS + 2 / exact_ess))
 
-    where ESS is the effective sample size of that indicator.
+    where ESS is the effective sample size of that indicator. Importance weights are largest in the
+    tails, so there their effective size is smaller: hence the 2.
     """
-    az = compat.arviz()
-    values = np.stack(list(draws.values()), axis=-1)
-    quantiles = np.array([exact[name] for name in draws])
-    is_below = (values[..., None] <= quantiles).reshape(*values.shape[:2], -1).astype(float)
-
-    def measure(diagnostic: Any, array: Array, **options: str) -> Array:
-        data = dataset({"x": array}, np.arange(array.shape[-1]))
-        return np.asarray(diagnostic(data, **options)["x"], dtype=float)
-
-    with np.errstate(all="ignore"):
-        share = is_below.mean(axis=(0, 1)).reshape(quantiles.shape)
-        ess = measure(az.ess, is_below, method="mean").reshape(quantiles.shape)
-        # Importance weights are largest in the tails, so there the effective size is smaller.
-        variance = PROBABILITIES * (1 - PROBABILITIES) * (1 / ess + 2 / exact_ess)
-        z = np.abs(share - PROBABILITIES) / np.sqrt(variance)
-        columns = {
-            "variable": list(draws),
-            "sampled_median": np.median(values, axis=(0, 1)),
-            "exact_median": quantiles[:, len(PROBABILITIES) // 2],
-            "closed_form_z": z.max(axis=1),
-            "r_hat": measure(az.rhat, values),
-            "ess_bulk": measure(az.ess, values, method="bulk"),
-            "ess_tail": measure(az.ess, values, method="tail"),
-            "mcse": measure(az.mcse, values) / values.std(axis=(0, 1)),
-        }
-    return pd.DataFrame(columns).replace([np.inf, -np.inf], np.nan)
+    az, is_below = compat.arviz(), (draws <= exact[:, None, None]).astype(float)
+    ess = np.array([az.ess(each, method="mean") for each in is_below])
+    variance = PROBABILITIES * (1 - PROBABILITIES) * (1 / ess + 2 / exact_ess)
+    figures = {
+        "sampled_median": np.median(draws),
+        "exact_median": exact[len(exact) // 2],
+        "closed_form_z": np.max(abs(is_below.mean(axis=(1, 2)) - PROBABILITIES) / variance**0.5),
+        "r_hat": az.rhat(draws),
+        "ess_bulk": az.ess(draws, method="bulk"),
+        "ess_tail": az.ess(draws, method="tail", prob=(0.05, 0.95)),
+        "mcse": az.mcse(draws) / draws.std(),
+    }
+    return {name: np.asarray(value).item() for name, value in figures.items()}

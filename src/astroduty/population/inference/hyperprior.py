@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from scipy import special
 
 from astroduty.common.arguments import positive
 from astroduty.common.errors import InputError
@@ -54,8 +55,8 @@ class Hyperprior:
 
         return cloudpickle.dumps(vars(self))
 
-    def __setstate__(self, state: bytes | dict[str, Any]) -> None:
-        vars(self).update(pickle.loads(state) if isinstance(state, bytes) else state)
+    def __setstate__(self, state: bytes) -> None:
+        vars(self).update(pickle.loads(state))
 
     def __str__(self) -> str:
         if self.log_density is not None:
@@ -93,4 +94,5 @@ def log_hyperprior(
         + (hyperprior.spread[0] + 2) * log_spread
         + (hyperprior.spread[1] - 1) * log_narrowness
         + log_concentration
+        - (special.betaln(*hyperprior.mean) + special.betaln(*hyperprior.spread) + np.log(2))
     )

@@ -7,14 +7,26 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
+from astroduty.common.findings import Finding, report
 from astroduty.population.inference.quadrature import MEAN_SCORES, SIZE_SCORES, Surface
+from astroduty.source.mixture import BetaMixture
 
 _NO_SCATTER = 1e-12  # Of the largest variance possible; below it, the DCs differ by rounding.
 _NEARLY_NORMAL = 1e-6  # Likewise. Below it, moments give the likeliest Beta, and SciPy gives up.
-_MOST_REFITS = 100
+_MOST_REFITS = 100  # The fits between them are interpolated.
 
 
-def needs_moments(dc: Array) -> bool:
+def fit_class(dc: Array) -> tuple[Surface, BetaMixture, str]:
+    """The estimate's errors, the prior, and the name of the estimator."""
+    a, b = fit_beta(dc)
+    if _needs_moments(dc):
+        report(Finding("plug-in-by-moments"))
+    report(Finding("plug-in-too-wide"))
+    estimator = "moments" if _needs_moments(dc) else "maximum likelihood"
+    return _sampling_surface(dc, a, b), BetaMixture.single(a, b), estimator
+
+
+def _needs_moments(dc: Array) -> bool:
     return bool(np.any((dc == 0) | (dc == 1)))
 
 
@@ -34,7 +46,7 @@ def fit_beta(dc: Array) -> tuple[float, float]:
             "The methods 'nuts' and 'exact' can fit such a class."
         )
     a, b = mean * (1 / share - 1), (1 - mean) * (1 / share - 1)
-    if not needs_moments(dc) and share > _NEARLY_NORMAL:
+    if not _needs_moments(dc) and share > _NEARLY_NORMAL:
         try:
             a, b, *_ = stats.beta.fit(dc, floc=0, fscale=1)
         except stats.FitError as error:
@@ -62,7 +74,7 @@ def fit_beta_without_each(dc: Array) -> tuple[Array, Array]:
     return a, b
 
 
-def sampling_surface(dc: Array, a: float, b: float) -> Surface:
+def _sampling_surface(dc: Array, a: float, b: float) -> Surface:
     """The estimate's sampling distribution: normal, with a jackknife covariance."""
     each_a, each_b = fit_beta_without_each(dc)
     jackknife = np.array([np.log(each_a / each_b), np.log(each_a + each_b)])

@@ -15,12 +15,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.errors import FitError
 from astroduty.population.inference.hyperprior import Hyperprior, log_hyperprior
-from astroduty.population.inference.likelihood import (
-    ClassLikelihood,
-    CountLikelihood,
-    class_parameters,
-    shape_parameters,
-)
+from astroduty.population.inference.likelihood import LogDensity, class_parameters, shape_parameters
 from astroduty.source.mixture import BetaMixture
 
 MAX_SCORE = 7.0
@@ -33,8 +28,8 @@ GRID_TOLERANCE = 0.01  # In half-widths of the 68 % interval.
 
 _LIMIT = 300.0  # On both axes: a and b stay above the smallest float.
 _DEPTH = 32.0  # The grid reaches down to exp(-_DEPTH) of the peak.
-_SIZES = (49, 97, 193)
-_OVERSAMPLING = 16
+_SIZES = (49, 97, 193)  # Points on each axis; the next is tried if the error is too large.
+_OVERSAMPLING = 16  # Of the spline through a row, whose sum then errs far less than the grid.
 
 # Maps points of shape (rows, columns) to log densities; each row is a separate problem.
 RowFunction = Callable[[Array], Array]
@@ -59,9 +54,15 @@ class Surface:
 
         return RectBivariateSpline(self.rows, MEAN_SCORES, self.mean_quantiles)
 
+    def size_at(self, score: Array) -> Array:
+        return np.interp(score, SIZE_SCORES, self.size_quantiles)
+
+    def mean_at(self, log_size: Array, score: Array) -> Array:
+        return self._spline.ev(log_size, np.clip(score, -MAX_SCORE, MAX_SCORE))
+
     def __call__(self, size_score: Array, mean_score: Array) -> tuple[Array, Array]:
-        log_size = np.interp(size_score, SIZE_SCORES, self.size_quantiles)
-        return self._spline.ev(log_size, np.clip(mean_score, -MAX_SCORE, MAX_SCORE)), log_size
+        log_size = self.size_at(size_score)
+        return self.mean_at(log_size, mean_score), log_size
 
     def draw(self, shape: int | tuple[int, ...], rng: np.random.Generator) -> dict[str, Array]:
         return class_parameters(*self(rng.standard_normal(shape), rng.standard_normal(shape)))
@@ -97,32 +98,31 @@ class Surface:
         weight = np.outer(weights, weights).ravel()
         return self._mixture(np.repeat(scores, 3), np.tile(scores, 3), weight, step=0)
 
-    def _mean_variance(self, size_score: Array) -> tuple[Array, Array]:
-        """The variance of the mean in each row, in units of mean (1 - mean); and that unit."""
-        below, centre, above = (
-            self(size_score, np.full_like(size_score, z))[0] for z in (-1, 0, 1)
-        )
-        unit = special.expit(centre) * special.expit(-centre)
-        return ((above - below) / 2) ** 2 * unit, unit
-
     def _mixture(
         self, size_score: Array, mean_score: Array, weight: Array, step: float
     ) -> BetaMixture:
         # Betas narrower than the gap between nodes would make a comb. Such a row's nodes move
         # closer together and its Betas widen, which leaves its mean and variance as they were.
-        between, unit = self._mean_variance(size_score)
-        log_size = self(size_score, mean_score)[1]
+        log_size = self.size_at(size_score)
+        below, centre, above = (self.mean_at(log_size, np.array(z)) for z in (-1, 0, 1))
+        unit = special.expit(centre) * special.expit(-centre)  # Of the variances: mean (1 - mean).
+        between = ((above - below) / 2) ** 2 * unit
         within = 1 / (np.exp(log_size) + 1)
         borrowed = np.maximum(np.minimum((step / 2) ** 2 * between, 0.05 * unit) - within, 0)
-        logit_mean = self(size_score, mean_score * np.sqrt(1 - borrowed / between))[0]
+        logit_mean = self.mean_at(log_size, mean_score * np.sqrt(1 - borrowed / between))
         with np.errstate(divide="ignore", invalid="ignore"):
             log_size = np.where(borrowed > 0, np.log(1 / (within + borrowed) - 1), log_size)
         a, b = shape_parameters(logit_mean, log_size)
         return BetaMixture(a[None], b[None], weight[None] / weight.sum())
 
 
-def integrate(likelihood: ClassLikelihood, hyperprior: Hyperprior) -> tuple[Surface, float]:
-    """The posterior, and how far its quantiles move when every second grid point is left out."""
+def integrate(
+    likelihood: LogDensity, hyperprior: Hyperprior, start: float = 0.0
+) -> tuple[Surface, float]:
+    """The posterior, and how far its quantiles move when every second grid point is left out.
+
+    The search for its peak begins at the logit mean `start`.
+    """
 
     def along_mean(log_size: Array) -> RowFunction:
         def log_density(logit_mean: Array) -> Array:
@@ -135,12 +135,12 @@ def integrate(likelihood: ClassLikelihood, hyperprior: Hyperprior) -> tuple[Surf
         return log_density
 
     scan = np.arange(-16.0, 33.0, 1.5)
-    guess = np.full(len(scan), likelihood.pooled_logit)
+    guess = np.full(len(scan), start)
     scan_mean, scan_width, scan_height = _climb(along_mean(scan), guess, np.full(len(scan), 0.1))
 
     def ridge(log_size: Array) -> tuple[Array, Array, Array]:
-        start, width = (np.interp(log_size, scan, known) for known in (scan_mean, scan_width))
-        return _climb(along_mean(log_size), start, width)
+        centre, width = (np.interp(log_size, scan, known) for known in (scan_mean, scan_width))
+        return _climb(along_mean(log_size), centre, width)
 
     def rough_marginal(log_size: Array) -> Array:
         _, width, height = ridge(log_size[0])
@@ -148,23 +148,23 @@ def integrate(likelihood: ClassLikelihood, hyperprior: Hyperprior) -> tuple[Surf
 
     best = scan[[np.argmax(scan_height + np.log(scan_width))]]
     size_peak = _climb(rough_marginal, best, np.array([0.3]))
-    size_span = _span(rough_marginal, *size_peak)
-
+    sizes = _Axis(*size_peak[:2], *_span(rough_marginal, *size_peak))
     for n_points in _SIZES:
-        sizes = _Axis(*size_peak[:2], *size_span)
-        log_size = sizes.at(np.linspace(0, 1, n_points))[0]
-        mean_peak = ridge(log_size)
-        means = _Axis(*mean_peak[:2], *_span(along_mean(log_size), *mean_peak))
-        table = along_mean(log_size)(means.at(np.linspace(0, 1, n_points)))
-        surface = _tabulate(table, sizes, means)
-        error = surface.distance(_tabulate(table[::2, ::2], sizes, means.every_second()))
+        fractions = np.linspace(0, 1, n_points)
+        rows = sizes.at(fractions)[0][0]
+        mean_peak = ridge(rows)
+        means = np.array([*mean_peak[:2], *_span(along_mean(rows), *mean_peak)])
+        table = along_mean(rows)(_Axis(*means).at(fractions)[0])
+        surface = _tabulate(table, rows, sizes, _Axis(*means))
+        halved = _tabulate(table[::2, ::2], rows[::2], sizes, _Axis(*means[:, ::2]))
+        error = surface.distance(halved)
         if error < GRID_TOLERANCE:
             break
     return surface, error
 
 
 def hyperprior_surface(hyperprior: Hyperprior) -> Surface:
-    return integrate(CountLikelihood.of(np.zeros(0), np.zeros(0)), hyperprior)[0]
+    return integrate(lambda logit_mean, _: 0 * logit_mean, hyperprior)[0]
 
 
 def _climb(log_density: RowFunction, start: Array, width: Array) -> tuple[Array, Array, Array]:
@@ -206,33 +206,27 @@ def _span(
     return centre - outside[:, 0], centre + outside[:, 1]
 
 
+@dataclass(frozen=True)
 class _Axis:
     """Per row, a map from 0..1 to low..high that is linear at the peak and exponential beyond."""
 
-    def __init__(self, centre: Array, width: Array, low: Array, high: Array) -> None:
-        self._given = (centre, width, low, high)
-        self._centre, self._scale = centre[:, None], 2 * width[:, None]
-        self._first, self._last = (
-            np.arcsinh((x - centre) / (2 * width))[:, None] for x in (low, high)
-        )
+    centre: Array
+    width: Array
+    low: Array
+    high: Array
 
-    def _angle(self, fraction: Array) -> Array:
-        return self._first + fraction * (self._last - self._first)
-
-    def at(self, fraction: Array) -> Array:
-        return self._centre + self._scale * np.sinh(self._angle(fraction))
-
-    def log_stretch(self, fraction: Array) -> Array:
-        return np.log(self._scale * np.cosh(self._angle(fraction)) * (self._last - self._first))
-
-    def every_second(self) -> "_Axis":
-        return _Axis(*(values[::2] for values in self._given))
+    def at(self, fraction: Array) -> tuple[Array, Array]:
+        """The points, and the map's slope at them."""
+        centre, scale = self.centre[:, None], 2 * self.width[:, None]
+        first, last = (np.arcsinh((x[:, None] - centre) / scale) for x in (self.low, self.high))
+        angle = first + fraction * (last - first)
+        return centre + scale * np.sinh(angle), scale * np.cosh(angle) * (last - first)
 
 
-def _tabulate(table: Array, sizes: _Axis, means: _Axis) -> Surface:
+def _tabulate(table: Array, rows: Array, sizes: _Axis, means: _Axis) -> Surface:
     mean_quantiles, log_marginal = _quantiles(table, means, MEAN_SCORES)
     size_quantiles, _ = _quantiles(log_marginal[None], sizes, SIZE_SCORES)
-    return Surface(size_quantiles[0], sizes.at(np.linspace(0, 1, len(table)))[0], mean_quantiles)
+    return Surface(size_quantiles[0], rows, mean_quantiles)
 
 
 def _quantiles(log_density: Array, axis: _Axis, scores: Array) -> tuple[Array, Array]:
@@ -242,7 +236,7 @@ def _quantiles(log_density: Array, axis: _Axis, scores: Array) -> tuple[Array, A
     coarse = np.linspace(0, 1, log_density.shape[1])
     edges = np.linspace(0, 1, _OVERSAMPLING * (len(coarse) - 1) + 1)
     top = log_density.max(axis=1, keepdims=True)
-    spline = CubicSpline(coarse, log_density - top + axis.log_stretch(coarse), axis=1)
+    spline = CubicSpline(coarse, log_density - top + np.log(axis.at(coarse)[1]), axis=1)
     mass = np.exp(spline((edges[1:] + edges[:-1]) / 2)) + 1e-300
     total = mass.sum(axis=1, keepdims=True)
     # Each tail is summed from its own end, so that it keeps its precision.
@@ -250,4 +244,4 @@ def _quantiles(log_density: Array, axis: _Axis, scores: Array) -> tuple[Array, A
     above = np.cumsum(mass[:, ::-1], axis=1)[:, -2::-1]
     score = np.sign(above - below) * special.ndtri(np.minimum(below, above) / total)
     fractions = np.array([np.interp(scores, row, edges[1:-1]) for row in score])
-    return axis.at(fractions), (top + np.log(total))[:, 0]
+    return axis.at(fractions)[0], (top + np.log(total))[:, 0]

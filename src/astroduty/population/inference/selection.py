@@ -15,7 +15,7 @@ MOST_SELECTED = 50  # The cost of S grows as K.
 
 _SHIFT = 8  # Stirling's series is used from b + _SHIFT on.
 _LEAST_REMAINDER = 1e-4  # Below this share of P(m >= 1), a difference has lost too many digits.
-_PLAIN_TRIES = 6
+_PLAIN_TRIES = 6  # This sets the speed alone.
 
 
 def log_selected(a: Any, b: Any, n_obs: Any, least: int, math: Any = np) -> Any:
