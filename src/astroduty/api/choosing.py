@@ -17,7 +17,6 @@ from astroduty.common.options import COMMON, COUNTING, FILES, option
 from astroduty.common.text import some
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
-from astroduty.io.reading import read_side_table
 from astroduty.io.tables.columns import find_column
 from astroduty.io.tables.times import read_moment
 from astroduty.observations.counting import Counting
@@ -264,6 +263,8 @@ class Join:
     """A table to be matched with the sources, by name or association."""
 
     def __init__(self, data: Any, options: ReadOptions) -> None:
+        from astroduty.io.reading import read_side_table
+
         self._raw, self.table = read_side_table(data, options)
         self._index = NameIndex(self.table)
         self.rows: dict[Any, int] = {}  # Of the sources that have one.

@@ -2,16 +2,16 @@
 
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 
 import pandas as pd
 
-from astroduty.common import findings
-from astroduty.common.arguments import LEVELS
+from astroduty.common.arguments import LEVELS, one_of
 from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike, encoded, given_path
-from astroduty.common.findings import Finding, in_order, listen
+from astroduty.common.findings import Finding, in_order, listen, report
+from astroduty.common.options import COMMON, OUTPUT, Options, option
 from astroduty.io.stored.fits import posterior_file
 from astroduty.io.stored.folders import write_run
 from astroduty.population.class_fit import ClassFit
@@ -21,6 +21,31 @@ from astroduty.report.tables import table_text, to_csv
 from astroduty.source.class_prior import prior_to_json
 
 EXPORTS = ("csv", "ecsv", "tex")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Folder(Options):
+    section = OUTPUT
+
+    out: Path | None = option(
+        None,
+        "Write sources.csv, prior.json, posterior.nc and report.html here.",
+        "DIR",
+        section=COMMON,
+    )
+    export: tuple[str, ...] = option(
+        (),
+        "With --out, also write the sources and the classes as csv, ecsv or tex.",
+        "FORMAT",
+        repeat=True,
+        check=lambda endings, flag: tuple(one_of(each, EXPORTS, flag) for each in endings),
+    )
+    report: bool = option(True, "With --out, write report.html.", flag="--report/--no-report")
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.export and not self.out:
+            raise InputError("--export needs --out.")
 
 
 def files_of_fit(
@@ -50,68 +75,52 @@ def save_fit(fit: ClassFit | Fits, folder: PathLike, *, report: bool = True) -> 
     if not isinstance(fit, ClassFit | Mapping):
         raise InputError(f"save_fit needs a fit, or several as {{name: fit}}; not {fit!r:.60}.")
     class_tables.by_name(fit, "save_fit")
-    results = Results(fit if isinstance(fit, Mapping) else {"": fit}, isinstance(fit, Mapping))
-    results.write(given_path(folder), report=report)
+    fits = fit if isinstance(fit, Mapping) else {"": fit}
+    results = Results(fits, {name: each.sources for name, each in fits.items()})
+    results.write(Folder(out=given_path(folder), report=report))
 
 
-@dataclass(eq=False)
 class Results:
-    """Fits, and what is worked out from them once, so that the screen and the files agree."""
+    """Fits, and what is worked out from them once, so that the screen and the files agree.
 
-    fits: Fits
-    by_class: bool
-    levels: tuple[float, ...] = LEVELS
-    sources: dict[str, pd.DataFrame] = field(default_factory=dict)  # By default, the fits' own.
-    differences: pd.DataFrame | None = None
+    A fit that is not one of several classes has no name, and no subfolder.
+    """
 
-    def __post_init__(self) -> None:
-        self.sources = self.sources or {name: fit.sources for name, fit in self.fits.items()}
-        self.differences = class_tables.differences(self.fits, self.levels)
-
-    def folders(self, top: Path) -> dict[str, Path]:
-        names = _folder_names(self.fits) if self.by_class else [""]
-        return {name: top / own for name, own in zip(self.fits, names, strict=True)}
-
-    def write(
-        self, top: Path, *, report: bool, exports: Iterable[str] = (), progress: bool = False
+    def __init__(
+        self, fits: Fits, sources: dict[str, pd.DataFrame], levels: tuple[float, ...] = LEVELS
     ) -> None:
-        texts, files = self._pages(top, progress) if report else {}, {}
-        for name, folder in self.folders(top).items():
-            files[folder / "posterior.nc"] = posterior_file(self.fits[name])
-            texts[folder / "prior.json"] = prior_to_json(self.fits[name].prior)
-            for path in (folder / f"sources.{ending}" for ending in ("csv", *exports)):
-                texts[path] = table_text(self.sources[name], path)
+        self.fits, self.sources, self.levels = fits, sources, levels
+        self.differences = class_tables.differences(fits, levels)
+
+    def write(self, folder: Folder, progress: bool = False) -> None:
+        top, is_alone = given_path(folder.out or ""), list(self.fits) == [""]
+        subfolders = {"": ""} if is_alone else _folder_names(self.fits)
+        texts, files, told = {}, {}, {}
+        for name, fit in self.fits.items():
+            own, sources = top / subfolders[name], self.sources[name]
+            files[own / "posterior.nc"] = posterior_file(fit)
+            texts[own / "prior.json"] = prior_to_json(fit.prior)
+            for path in (own / f"sources.{ending}" for ending in ("csv", *folder.export)):
+                texts[path] = table_text(sources, path)
+            if folder.report:
+                from astroduty.report import page  # It loads matplotlib.
+
+                with listen(prefix="" if is_alone else f"Class {name}: "):
+                    drawn = page.render_report(fit, sources, self.levels, progress)
+                texts[own / "report.html"], told[name] = drawn
+        if folder.report and not is_alone:
+            links = {name: f"{own}/report.html" for name, own in subfolders.items()}
+            compared = self.fits, self.differences, self.levels
+            texts[top / "report.html"] = page.render_comparison(*compared, told, links)
         if self.differences is not None:
             texts[top / "comparisons.csv"] = to_csv(self.differences)
-        for path in (top / f"classes.{ending}" for ending in exports):
-            texts[path] = table_text(
-                self.fits if self.by_class else self.fits[""], path, self.levels
-            )
+        for path in (top / f"classes.{ending}" for ending in folder.export):
+            texts[path] = table_text(self.fits[""] if is_alone else self.fits, path, self.levels)
         files |= {path: encoded(text) for path, text in texts.items()}
         write_run(files, "fit")
         # They may be wanted still, or be the user's own, so none is removed.
-        if stale := [path for path in _results_in(top) if path not in files]:
-            names = [path.relative_to(top).as_posix() for path in stale]
-            findings.report(Finding("stale-report", folder=str(top), files=names))
-
-    def _pages(self, top: Path, progress: bool) -> dict[Path, str]:
-        from astroduty.report.page import render_comparison, render_report
-
-        folders, pages, told = self.folders(top), {}, {}
-        for name, fit in self.fits.items():
-            with listen(prefix=self._prefix(name)):
-                pages[folders[name] / "report.html"], told[name] = render_report(
-                    fit, self.sources[name], self.levels, progress
-                )
-        if self.by_class:
-            links = {name: f"{folder.name}/report.html" for name, folder in folders.items()}
-            pages[top / "report.html"] = render_comparison(
-                self.fits, self.differences, self.levels, told, links
-            )
-        return pages
-
-    def _prefix(self, name: str) -> str:
-        return f"Class {name}: " if self.by_class else ""
+        if stale := [p.relative_to(top).as_posix() for p in _results_in(top) if p not in files]:
+            report(Finding("stale-report", folder=str(top), files=stale))
 
 
 def _results_in(top: Path) -> list[Path]:
@@ -122,14 +131,14 @@ def _results_in(top: Path) -> list[Path]:
     return sorted(path for path in set(paths) if path.exists())
 
 
-def _folder_names(names: Iterable[str]) -> list[str]:
+def _folder_names(names: Iterable[str]) -> dict[str, str]:
     """Safe on every system, and distinct even where letter case does not count."""
-    folders: list[str] = []
+    folders: dict[str, str] = {}
     for name in names:
         base = re.sub(r"[^\w+.-]+", "_", str(name))[:60].strip(".") or "class"
         folder, number = base, 1
-        while folder.casefold() in (*_RESERVED, *map(str.casefold, folders)):
+        while folder.casefold() in (*_RESERVED, *map(str.casefold, folders.values())):
             number += 1
             folder = f"{base}_{number}"
-        folders.append(folder)
+        folders[name] = folder
     return folders

@@ -45,7 +45,9 @@ def demo(
         show(_remove_noise(curves[curves["class"] == "psr"], seed))
         if out:
             save_fit(fit, out)
-    document = {"classes": [ClassView(fit).to_dict()], **output.told(heard)} if json else {}
+    document = (
+        {"classes": [ClassView().to_dict(fit, fit.sources)], **output.told(heard)} if json else {}
+    )
     return Answer(lambda: document, _next_steps(out), passed=fit.checks.passed)
 
 

@@ -196,7 +196,7 @@ def public_model(
     with model:
         if explicit:
             dc = pm.Beta("dc", *(pt.cast(x[0, 0], "floatX") for x in betas[:2]), dims="source")
-        if observed.terms is not None:
+        if likelihood.n_terms > 1:
             each = _log_at(likelihood, dc) if explicit else _log_marginals(likelihood, betas)
             pm.Potential("likelihood", each, dims="source")
         elif explicit:

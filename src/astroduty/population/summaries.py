@@ -243,7 +243,7 @@ class Fit:
     @cached_property
     def mixtures(self) -> PosteriorMixtures:
         found = members(self.model, self.nodes, self.likelihood, self.groups)
-        priors = defensive(found.priors, self.prior.deconvolution)
+        priors = defensive(found.priors, self.observed.blur)
         return found if priors is found.priors else replace(found, priors=priors, settled=None)
 
     @cached_property

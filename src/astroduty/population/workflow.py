@@ -234,12 +234,10 @@ def _provenance(
         made["bin_days"] = float(made["bin_days"])
     used = ("numpy", "scipy", *(("pymc", "nutpie", "arviz") if settings.method == "nuts" else ()))
     versions = (f"{name} {sys.modules[name].__version__}" for name in used if name in sys.modules)
+    made |= observed.facts
     return made | {
         "n_sources": len(counts.table),
         "method": settings.method,
-        "correlated": counts.corrected,
-        "intrinsic": True if observed.deconvolution else None,
-        "span_days": observed.span_days,
         "selected": settings.selected,
         "seed": settings.seed,
         "checks": checks_to_dict(checks),

@@ -96,7 +96,7 @@ def _to_error(value: float, error: float) -> str:
 
 
 def predictive_sentence(checks: PredictiveChecks) -> str:
-    flagged = checks.statistics.index[checks.statistics["flagged"]]
+    flagged = checks.flagged
     return f"Predictive checks: {'FLAGGED: ' + ', '.join(flagged) if len(flagged) else 'passed'}."
 
 

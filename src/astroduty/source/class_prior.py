@@ -35,7 +35,20 @@ PROVENANCE_KEYS = (
 _COUNT_COLUMNS = ("source", "n_obs", "n_on", "n_eff", "dc_eff", "dc_of")
 # A true member's counts favour a flat prior this strongly less than once in this many times.
 _CONFLICT_ODDS = 100.0
-MOSTLY_NOISE, _NOTABLE_NOISE = 0.5, 0.1
+MOSTLY_NOISE, _NOTABLE_NOISE = 0.5, 0.1  # Of the on states that a class was counted to have.
+_FACTS = {  # The entries of the provenance that describe a prior, with their words.
+    "class": "class {}",
+    "n_sources": "{} sources",
+    "catalogue": "{}",
+    "instrument": "{}",
+    "rule": "rule {}",
+    "bin_days": "bins of {} d",
+    "inactive": "inactivity",
+    "intrinsic": "intrinsic",
+    "selected": "of the parent population",
+    "shape": "a {}",
+    "covariates": "depends on {}",
+}
 
 
 @dataclass(eq=False, repr=False)
@@ -64,7 +77,9 @@ class ClassPrior:
         return GivenPrior(self.mixture, are_draws=not (self.trend or self.provenance.get("shape")))
 
     def priors_of(self, counts: Counts) -> Priors:
-        return defensive(self._as_fitted(counts), self.deconvolution)
+        return defensive(
+            self._as_fitted(counts), self.deconvolution.blur if self.deconvolution else 0
+        )
 
     def _as_fitted(self, counts: Counts) -> Priors:
         if self.trend is None:
@@ -123,28 +138,13 @@ def describe_shape(prior: ClassPrior) -> str:
 
 def describe_prior(prior: ClassPrior) -> str:
     """One line with everything that a duty cycle depends on."""
-    made = prior.provenance
-    wording = (
-        ("class {}", made["class"]),
-        ("{} sources", made["n_sources"]),
-        ("{}", made["catalogue"]),
-        ("{}", made["instrument"]),
-        ("rule {}", made["rule"]),
-        ("bins of {} d", made["bin_days"]),
-    )
-    facts = [text.format(value) for text, value in wording if value not in (None, "given")]
-    if made["counted"] == "off":
-        facts.append("inactivity")
-    if made.get("intrinsic"):
-        facts.append("intrinsic")
-    if made.get("selected"):
-        facts.append("of the parent population")
-    if made.get("shape") or made.get("covariates"):
-        facts.append(
-            f"depends on {some(made['covariates'])}"
-            if made.get("covariates")
-            else f"a {made.get('shape')}"
-        )
+    made = prior.provenance | {"covariates": some(prior.provenance.get("covariates") or ())}
+    made["inactive"] = made["counted"] == "off"
+    facts = [
+        text.format(made[key])
+        for key, text in _FACTS.items()
+        if made.get(key) and made[key] != "given"
+    ]
     return ", ".join([describe_shape(prior), *facts])
 
 

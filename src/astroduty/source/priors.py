@@ -7,7 +7,6 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.likelihoods.interface import Deconvolution
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.source.conjugate import FLAT, Priors, log_marginals
 from astroduty.source.mixture import BetaMixture
@@ -15,7 +14,7 @@ from astroduty.source.mixture import BetaMixture
 # For true members with N = 5, the first widens an interval by 4 %, and the second by 36 %.
 CLASS_FLAT_WEIGHT, ROBUST_FLAT_WEIGHT = 0.01, 0.1
 _MOST_SHARE = 0.2  # For data that resolve nothing.
-_LEAST_BLUR = 0.02
+_LEAST_BLUR = 0.02  # Below it, the wide Beta's share would be under 0.004.
 _STEEPNESS = 0.25  # The wide Beta's smaller parameter, which piles it up at one end.
 
 
@@ -61,7 +60,6 @@ class DefensivePriors(WithAnother):
         return given.with_another(one.a * shrink, one.b * shrink, self.share)
 
 
-def defensive(priors: Priors, deconvolution: Deconvolution | None) -> Priors:
-    if deconvolution is None or deconvolution.blur < _LEAST_BLUR:
-        return priors
-    return DefensivePriors(priors, _MOST_SHARE * deconvolution.blur)
+def defensive(priors: Priors, blur: float) -> Priors:
+    """Where noise hides a share `blur` of the true states' variance, it hides the class's tails."""
+    return priors if blur < _LEAST_BLUR else DefensivePriors(priors, _MOST_SHARE * blur)

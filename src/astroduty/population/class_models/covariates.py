@@ -47,7 +47,7 @@ class BetaRegression(ClassModel):
         described = describe_covariates(observed.counts.table, covariates)
         # Noise hides how faint sources differ. Left free, their Betas grow a pile at 100 % that
         # no source is in, and that bends the mean's line.
-        is_noisy = observed.deconvolution is not None and not all(c.levels for c in described)
+        is_noisy = observed.blur > 0 and not all(c.levels for c in described)
         return cls(described, standardise(described, observed.counts.table), is_noisy)
 
     @property
