@@ -42,7 +42,9 @@ def test_the_value_and_the_gradient(step, prior):
 def test_the_rising_factorial_is_exact_for_any_concentration(x, count):
     with mpmath.workdps(150):
         high = mpmath.mpf(x) + count
-        value, slope = (float(f(high) - f(mpmath.mpf(x))) for f in (mpmath.loggamma, mpmath.digamma))
+        value, slope = (
+            float(f(high) - f(mpmath.mpf(x))) for f in (mpmath.loggamma, mpmath.digamma)
+        )
     found = _log_rising(float(x), count)
     assert found[0] == pytest.approx(value, abs=1e-8, rel=1e-13)
     assert x * found[1] == pytest.approx(x * slope, abs=1e-6, rel=1e-6)

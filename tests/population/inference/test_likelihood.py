@@ -34,7 +34,7 @@ def test_likelihood_matches_high_precision(size):
 def test_pymc_likelihood_and_gradient_stay_exact_and_tend_to_the_binomial():
     model = ad.models.marginal_model(counts_table(ON + OFF, ON))
     value = model.compile_logp(model["likelihood"])
-    gradient = model.compile_dlogp()
+    gradient = model.compile_dlogp([model["logit_mean"], model["log_concentration"]])
     ways = float(sum(mpmath.log(mpmath.binomial(m + f, m)) for m, f in zip(ON, OFF, strict=True)))
 
     def target(u, v):

@@ -100,7 +100,7 @@ def _log_rising(x: float, count: float) -> tuple[float, float]:
     growth = math.log1p(count / (x + 4))
     low, high = _stirling(x), _stirling(x + count)
     leading = (x + count + 3.5) * growth + count * (math.log(x + 4) - 1)
-    return leading + high[0] - low[0] - math.log(high[1] / low[1]), growth + high[2] - low[2]
+    return leading + (high[0] - low[0]) - math.log(high[1] / low[1]), growth + (high[2] - low[2])
 
 
 @compiled
