@@ -104,24 +104,23 @@ def _columns(
     if isinstance(node, dict) and isinstance(rows := node.get("data", node.get("rows")), list):
         stated = (node.get(key) for key in ("columns", "fields", "metadata", "info", "header"))
         index, names, node = node.get("index"), next(filter(None, stated), None), rows
-    elif isinstance(node, dict) and _all(dict, node.values()):
-        inner = list(dict.fromkeys(key for values in node.values() for key in values))
-        check_size(origin, cells=len(inner) * len(node))
-        if header_quality(inner[:200], named) <= header_quality(list(node)[:200], named):
-            return {name: list(map(cells.get, inner)) for name, cells in node.items()}, inner
-        index, node = list(node), list(node.values())
-    elif isinstance(node, dict):
-        lists = [values for values in node.values() if isinstance(values, list)]
+    parts = list(node.values()) if isinstance(node, dict) else node
+    index = index if isinstance(index, list) and len(index) == len(parts) else []
+    if _all(dict, parts):
+        inner = list(dict.fromkeys(key for part in parts for key in part))
+        check_size(origin, cells=len(inner) * len(parts))
+        if isinstance(node, dict):  # Its keys name the columns, or else the rows.
+            if header_quality(inner[:200], named) <= header_quality(list(node)[:200], named):
+                return {name: list(map(cells.get, inner)) for name, cells in node.items()}, inner
+            index = list(node)
+        return {key: [row.get(key) for row in parts] for key in inner}, index
+    if isinstance(node, dict):
+        lists = [values for values in parts if isinstance(values, list)]
         if len(sizes := set(map(len, lists))) != 1 or any(_all(dict, rows) for rows in lists):
             return None
         check_size(origin, cells=(size := sizes.pop()) * len(node))
         kept = {key: values for key, values in node.items() if not isinstance(values, dict)}
         return {k: v if isinstance(v, list) else [v] * size for k, v in kept.items()}, []
-    index = index if isinstance(index, list) and len(index) == len(node) else []
-    if _all(dict, node):
-        keys = dict.fromkeys(key for row in node for key in row)
-        check_size(origin, cells=len(keys) * len(node))
-        return {key: [row.get(key) for row in node] for key in keys}, index
     if not _all(list, node):
         return None
     if not isinstance(names, list) and _all(str, node[0]) and header_quality(node[0], named)[0]:

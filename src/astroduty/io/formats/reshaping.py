@@ -39,19 +39,12 @@ def unnest(table: RawTable, named: Mapping[str, str]) -> dict[str, RawTable]:
     for at, header in enumerate(table.headers):
         parent, _, leaf = header.rpartition(".") if header in table.fields else ("", "", header)
         families.setdefault(parent, {})[leaf] = at
-    times = {parent: _time_of(members, named) for parent, members in families.items()}
+    times = {p: at for p, members in families.items() if (at := _time_of(members, named)) >= 0}
+    # An alert holds its own measurement, as 'candidate', beside the earlier 'prv_candidates'.
+    latest = [parent for parent, at in times.items() if parent and at not in lengths]
     tables = {}
-    for parent, time in times.items():
-        if time is None or time not in lengths:
-            continue
-        members = {
-            leaf: at
-            for leaf, at in families[parent].items()
-            if at in lengths and np.array_equal(lengths[at], lengths[time])
-        }
-        _check_none_uneven(table, families[parent], members, lengths, named)
-        # An alert holds its own measurement, as 'candidate', beside the earlier 'prv_candidates'.
-        latest = [p for p, at in times.items() if p and at is not None and at not in lengths]
+    for parent in (parent for parent, at in times.items() if at in lengths):
+        members = _beside_times(table, families[parent], lengths, named)
         own = next((families[p] for p in latest if p.casefold() in parent.casefold()), {})
         outer = {
             table.headers[at]: at
@@ -59,12 +52,12 @@ def unnest(table: RawTable, named: Mapping[str, str]) -> dict[str, RawTable]:
             for at in fields.values()
             if at not in lengths and other not in latest and table.headers[at] not in members
         }
-        points = _points(table, outer, members, own, lengths[time], named)
+        points = _points(table, outer, members, own, lengths[times[parent]], named)
         tables[parent] = _without_repeats(points, named) if latest or is_alerts else points
     if tables:
         return tables
-    main = next((parent for parent, time in times.items() if time is not None), "")
-    leaves = {at: leaf for leaf, at in families.get(main, {}).items() if leaf not in table.headers}
+    main = families.get(next(iter(times), ""), {})
+    leaves = {at: leaf for leaf, at in main.items() if leaf not in table.headers}
     table.headers = [leaves.get(at, header) for at, header in enumerate(table.headers)]
     return {"": _with_bands(table, lengths, named)}
 
@@ -122,27 +115,30 @@ def _roles(columns: Mapping[str, int], named: Mapping[str, str]) -> dict[str, st
     return {role: names[at] for role, at in recognise(names, by_name).items()}
 
 
-def _time_of(columns: Mapping[str, int], named: Mapping[str, str]) -> int | None:
+def _time_of(columns: Mapping[str, int], named: Mapping[str, str]) -> int:
+    """The position of the times among these columns, or -1."""
     roles = _roles(columns, named)
-    return columns.get(roles.get("time", roles.get("time_start", "")))
+    return columns.get(roles.get("time", roles.get("time_start", "")), -1)
 
 
-def _check_none_uneven(
+def _beside_times(
     table: RawTable,
     family: Mapping[str, int],
-    members: Mapping[str, int],
     lengths: Mapping[int, Array],
     named: Mapping[str, str],
-) -> None:
-    """A list of another length than the times is left out, unless it is needed."""
-    expected = lengths[next(iter(members.values()))]
-    for leaf in _roles(family, named).values():
-        if (at := family[leaf]) in lengths and leaf not in members and lengths[at].any():
-            row = int(np.argmax(lengths[at] != expected))
+) -> dict[str, int]:
+    """The lists that are as long as the times. Another is left out, unless it is needed."""
+    expected, needed = lengths[_time_of(family, named)], _roles(family, named).values()
+    members = {}
+    for leaf, at in ((leaf, at) for leaf, at in family.items() if at in lengths):
+        if not len(uneven := np.flatnonzero(lengths[at] != expected)):
+            members[leaf] = at
+        elif leaf in needed and lengths[at].any():
             raise InputError(
-                f"{table.where(row)}: '{leaf}' lists {lengths[at][row]} values for "
+                f"{table.where(row := uneven[0])}: '{leaf}' lists {lengths[at][row]} values for "
                 f"{expected[row]} times. Mend the row, or remove it."
             )
+    return members
 
 
 def _joined(cells: Array) -> Array:
