@@ -60,10 +60,9 @@ def clean_table(layout, seed):
     return pd.DataFrame({name: columns[name] for name in layout.split()}).astype(str)
 
 
-@pytest.fixture(autouse=True)
-def small_tables_are_large(monkeypatch):
-    monkeypatch.setattr(large_csv, "HEAD_LINES", 80)
-    monkeypatch.setattr(large_csv, "LEAST_BYTES", 1000)
+def head_bytes(text):
+    """Just over 70 rows, so that small tables can take the fast path."""
+    return len("\n".join(text.split("\n")[:80]).encode())
 
 
 def outcome(path, least_bytes, **options):
@@ -103,13 +102,14 @@ def test_both_paths_agree(write, layout, seed, delimiter, ending, start, rule, c
     text = start + ending.join(rows) + ending * (seed % 3 > 0)
     options = {"rule": rule, "band": "g" if "filter" in layout and seed > 50 else None}
     path = write(text)
-    assert outcome(path, 1000, **options) == outcome(path, 10**9, **options)
+    assert outcome(path, head_bytes(text), **options) == outcome(path, 10**9, **options)
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)
 @pytest.mark.parametrize("quoting", [0, 1])
 def test_a_clean_table_takes_the_fast_path(write, monkeypatch, layout, quoting):
     text = clean_table(layout, 1).to_csv(index=False, quoting=quoting)
+    monkeypatch.setattr(large_csv, "LEAST_BYTES", head_bytes(text))
     sizes, careful = [], inputs.read_delimited
     monkeypatch.setattr(
         inputs,
@@ -129,12 +129,13 @@ def test_pieces_are_joined_in_order(write):
     assert counts["n_on"].tolist() == [on[:135_000].sum(), on[135_000:].sum()]
 
 
-def test_a_long_row_cannot_hide_a_short_one(write):
+def test_a_long_row_cannot_hide_a_short_one(write, monkeypatch):
     text = clean_table(LAYOUTS[0], 1).to_csv(index=False) + "c,1,2,3,4\nc,1,2\n"
+    monkeypatch.setattr(large_csv, "LEAST_BYTES", head_bytes(text))
     with pytest.raises(ad.InputError, match="fields where 4"):
         ad.count(write(text), rule="flux:1")
 
 
 def test_a_quoted_comma_cannot_hide_a_short_row(write):
     text = clean_table(LAYOUTS[0], 1).to_csv(index=False) + '"c,d",1,2,3\nc,1,2\n'
-    assert "3 fields where 4" in outcome(write(text), 1000, rule="flux:1")[0]
+    assert "3 fields where 4" in outcome(write(text), head_bytes(text), rule="flux:1")[0]

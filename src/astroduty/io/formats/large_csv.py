@@ -1,10 +1,8 @@
 """Large files with commas or tabs. pyarrow reads their numbers many times faster than Python."""
 
-import io
 import re
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from itertools import islice
 
 import numpy as np
 
@@ -26,18 +24,18 @@ def read_quickly(
 
     That reader takes the first rows, and pyarrow the whole. None if the two could differ.
     """
-    if len(content) < LEAST_BYTES or b"\n" not in content[:LEAST_BYTES]:
+    if len(content) < LEAST_BYTES:
         return None
-    top = b"".join(islice(io.BytesIO(content), HEAD_LINES))
+    top = content[:LEAST_BYTES].splitlines(keepends=True)[:-1][:HEAD_LINES]
     try:
         with listen(capture=True) as heard:
-            head = read_carefully(top).get("")
+            head = read_carefully(b"".join(top)).get("")
         if not head or head.row_numbers is None or head.delimiter not in (",", "\t"):
             return None
         if head.meta or len(head) <= 70 or head.origins:
             return None
         first = int(head.row_numbers[0])
-        start = sum(map(len, top.splitlines(keepends=True)[: first - 1]))
+        start = sum(map(len, top[: first - 1]))
         columns = _arrow_columns(content, start, head, _numeric_columns(head, named))
     except ValueError:  # Ours or pyarrow's: a row or a cell needs care.
         return None
@@ -65,41 +63,38 @@ def _numeric_columns(head: RawTable, named: Mapping[str, str]) -> set[int]:
 
 
 def _arrow_columns(content: bytes, start: int, head: RawTable, numeric: set[int]) -> list[Array]:
-    """Read in batches, so that the table is never in memory twice."""
+    """A ValueError says that a row may be blank, a comment or a header, or that a cell is odd."""
     import pyarrow as pa
     from pyarrow import csv
 
-    places, text = range(len(head.headers)), pa.dictionary(pa.int32(), pa.string())
-    types = {str(at): pa.float64() if at in numeric else text for at in places}
-    n_rows, done = content.count(b"\n", start) + (not content.endswith(b"\n")), 0
-    columns = [np.empty(n_rows, float if at in numeric else object) for at in places]
-    for batch in csv.open_csv(
+    text, pool = pa.dictionary(pa.int32(), pa.string()), pa.system_memory_pool()
+    types = {str(at): pa.float64() if at in numeric else text for at in range(len(head.headers))}
+    table = csv.read_csv(
         pa.BufferReader(pa.py_buffer(content)[start:]),
-        csv.ReadOptions(column_names=list(types), use_threads=False, block_size=2**18),
+        csv.ReadOptions(column_names=list(types)),
         csv.ParseOptions(delimiter=head.delimiter, ignore_empty_lines=False),
         csv.ConvertOptions(column_types=types, null_values=[""]),
-        pa.system_memory_pool(),
-    ):
-        for at, found in enumerate(batch.columns):
-            cells = getattr(found, "dictionary", found).to_numpy(zero_copy_only=False)
-            if not _is_plain(cells, head, is_first=at == 0):
-                raise ValueError("a cell needs care")
-            cells = cells if at in numeric else cells[found.indices.to_numpy()]
-            columns[at][done : done + len(batch)] = cells
-        done += len(batch)
-    if done != n_rows:
-        raise ValueError("a row runs over several lines")
+        pool,
+    )
+    columns = []
+    for at, column in enumerate(table.columns):
+        if at in numeric:
+            columns.append(np.concatenate([part.to_numpy(False) for part in column.chunks]))
+            is_odd = at == 0 and column.null_count > 0
+        else:
+            coded = column.combine_chunks(pool)
+            texts = coded.dictionary.to_numpy(zero_copy_only=False)
+            columns.append(texts[coded.indices.to_numpy()])
+            is_odd = _is_odd(texts, head, is_first=at == 0)
+        if is_odd:
+            raise ValueError("the rows need care")
     return columns
 
 
-def _is_plain(cells: Array, head: RawTable, *, is_first: bool) -> bool:
-    """Whether no cell needs care, and no row can be blank, a comment, a ruler or the header."""
-    if cells.dtype != object:
-        return not (is_first and np.isnan(cells).any())
-    joined = "\n".join(["", *cells.tolist(), ""])
-    return not (
-        any(mark in joined for mark in '"\r\x00\x1a\ufeff')
-        or (head.delimiter != "," and "," in joined)  # It may be a decimal mark.
-        or (is_first and re.search(r"\n(?![ +\-\[(']*[^\W_]|\Z)", joined))
-        or (is_first and re.search(rf"\n *{re.escape(head.headers[0])}\s*\n", joined))
-    )
+def _is_odd(texts: Array, head: RawTable, *, is_first: bool) -> bool:
+    joined = "\n".join(["", *texts.tolist(), ""])
+    marks = '"\r\x00\x1a\ufeff' + "," * (head.delimiter != ",")  # It may be a decimal mark.
+    if any(mark in joined for mark in marks) or joined.count("\n") > len(texts) + 1:
+        return True
+    no_row = rf"\n(?![ +\-\[(']*[^\W_]|\Z)|\n *{re.escape(head.headers[0])}\s*\n"
+    return is_first and re.search(no_row, joined) is not None
