@@ -3,9 +3,9 @@
 import re
 import shlex
 import unicodedata
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from functools import cached_property, lru_cache, partial
+from functools import cached_property, lru_cache
 from typing import Any
 
 import numpy as np
@@ -72,12 +72,10 @@ class RawTable:
     from_file: bool = True
     guarded: bool = False  # Whether an apostrophe may protect a cell from a spreadsheet.
     stated: dict[str, int] = field(default_factory=dict)  # Roles that the format itself fixes.
-    barred: set[str] = field(default_factory=set)  # Roles that the user wants no column to play.
     origins: dict[str, list[str]] = field(default_factory=dict)  # Of columns that a reader added.
     unsaved: dict[int, int] = field(default_factory=dict)  # Column, and a row with a bare formula.
     good_times: list["RawTable"] = field(default_factory=list)  # Each has a start and a stop.
     doubts: list[Doubt] = field(default_factory=list)
-    reread: Callable[..., Any] = NotImplemented  # Interprets it afresh, with these options changed.
 
     def __len__(self) -> int:
         return len(self.columns[0]) if self.columns else 0
@@ -91,12 +89,6 @@ class RawTable:
         held = {name: value for name, value in vars(self).items() if name[0] != "_"}
         own = {k: v.copy() for k, v in held.items() if isinstance(v, list | dict | set)}
         return replace(self, **own)  # type: ignore[arg-type]
-
-    def column_doubt(self, cause: str, role: str, column: int, meaning: str) -> Doubt:
-        """The reading in which this column plays this role."""
-        name = as_argument(self.headers[column])
-        remedy = f"If {name} {meaning}, add --column {role}={name}."
-        return Doubt(cause, remedy, partial(self.reread, columns={role: str(column + 1)}))
 
     def take(self, rows: Array) -> "RawTable":
         """The rows that a mask or positions give, under their old numbers."""

@@ -43,7 +43,7 @@ from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables import fermi
 from astroduty.io.tables.columns import header_quality, recognise
-from astroduty.io.tables.count_tables import wanted_units
+from astroduty.io.tables.sources import wanted_units
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import LightCurves
 

@@ -67,14 +67,13 @@ def _arrow_columns(content: bytes, start: int, head: RawTable, numeric: set[int]
     import pyarrow as pa
     from pyarrow import csv
 
-    text, pool = pa.dictionary(pa.int32(), pa.string()), pa.system_memory_pool()
+    text = pa.dictionary(pa.int32(), pa.string())
     types = {str(at): pa.float64() if at in numeric else text for at in range(len(head.headers))}
     table = csv.read_csv(
         pa.BufferReader(pa.py_buffer(content)[start:]),
         csv.ReadOptions(column_names=list(types)),
         csv.ParseOptions(delimiter=head.delimiter, ignore_empty_lines=False),
         csv.ConvertOptions(column_types=types, null_values=[""]),
-        pool,
     )
     columns = []
     for at, column in enumerate(table.columns):
@@ -82,12 +81,14 @@ def _arrow_columns(content: bytes, start: int, head: RawTable, numeric: set[int]
             columns.append(np.concatenate([part.to_numpy(False) for part in column.chunks]))
             is_odd = at == 0 and column.null_count > 0
         else:
-            coded = column.combine_chunks(pool)
+            coded = column.combine_chunks()
             texts = coded.dictionary.to_numpy(zero_copy_only=False)
             columns.append(texts[coded.indices.to_numpy()])
             is_odd = _is_odd(texts, head, is_first=at == 0)
         if is_odd:
             raise ValueError("the rows need care")
+    del table, column
+    pa.default_memory_pool().release_unused()  # So that NumPy can have it.
     return columns
 
 
