@@ -66,6 +66,14 @@ def test_one_outburst_is_drawn_as_weak_evidence(write, cli, drawn):
     assert curve.get_yscale() == "asinh"
 
 
+def test_count_draws_the_posterior_of_what_it_counted(write, cli, drawn):
+    flux = np.random.default_rng(2).normal(1, 1, 200)  # Steady, so no true flux is above 2.
+    table = pd.DataFrame({"mjd": 60000 + np.arange(200), "flux": flux, "error": 1})
+    cli("count", write(table.to_csv(index=False)), "--rule", "flux:2", "--plot", "figure.png")
+    dc, density = lines(drawn[0].axes[1])["posterior"].get_data()
+    assert dc[density.argmax()] == pytest.approx(100 * np.mean(flux >= 2), abs=0.5)
+
+
 def test_a_figure_says_what_it_leaves_out(curves, cli, drawn):
     done = cli("count", curves, "--rule", "detected", "--plot", "figure.png")
     assert "first 6 of 8 sources" in done.err and len(drawn[0].axes) == 12

@@ -125,14 +125,13 @@ def _summaries(sources: pd.DataFrame, level: float) -> Iterator[Finding]:
         yield Finding("more-episode-summaries", n_all=len(sources))
 
 
-@options.command("out", "plot")
+@options.command("out", "plot", of=coincidence.during)
 def during(
+    run: options.Run,
     inputs: options.Inputs = None,
-    *,
     windows: Annotated[Path | None, flag("FILE", _WINDOWS)] = None,
-    shifting: coincidence.Shifting,
+    *,
     reading: Reading,
-    dependence: Dependence,
 ) -> Answer:
     """Test whether sources are on more often inside some windows of time.
 
@@ -140,8 +139,7 @@ def during(
     """
     if windows is None:
         raise InputError("Give --windows FILE: a table with the columns start and stop, or time.")
-    data, groups = options.require(inputs), {"shifting": shifting, "dependence": dependence}
-    found = coincidence.during(data, windows, reading=reading, **groups)
+    found = run(data := options.require(inputs), windows)
     return Answer(
         lambda: {"sources": records(found.sources), "stacked": found.stacked},
         _during_text(found.sources[found.sources["n_windows"] > 0], found.stacked),

@@ -104,16 +104,12 @@ def of_windows(path: Path, found: Coincidence, data: Loaded, reading: Reading) -
     rows = first(np.flatnonzero(found.sources["n_windows"] > 0).tolist() or [0], _MOST_CURVES)
     with _sheet(path) as sheet:
         for row in rows:
-            (left, right), curve, source = (
-                sheet.row(2, 1),
-                found.curves[row],
-                found.sources.iloc[row],
-            )
+            (left, right), curve = sheet.row(2, 1), found.curves[row]
+            source, files = found.sources.iloc[row], _curves(data, reading)
             windows = curve.windows.take(~curve.windows.are_beyond(curve.line))
             seen, start, stop = windows.are_observed(curve.line), windows.start, windows.stop
             curve_plots.shade(left, start[seen], stop[seen], style.GREEN, "window")
             curve_plots.shade(left, start[~seen], stop[~seen], style.GREY, "window with no data")
-            files = _curves(data, reading)
             curve_plots.light_curve(*one_curve(files, source["source"], reading), left)
             curve_plots.chance(right, curve.measure()[1], f"Time {source['counted']}")
 
@@ -121,11 +117,11 @@ def of_windows(path: Path, found: Coincidence, data: Loaded, reading: Reading) -
 def of_states(path: Path, found: StateShares) -> None:
     """The shares of all the sources, if there are several; and a row for each of the first."""
     names = first([*found.tracks], _CURVES_OF_A_FIT)
-    plots = {name: state_plots.plots_of(found.tracks[name]) for name in names}
     with _sheet(path, 14) as sheet:
         if len(names) > 1:
             state_plots.state_shares(found, ax=sheet.row(12, height=4.5)[0])
-        for name, own in plots.items():
+        for name in names:
+            own = state_plots.plots_of(found.tracks[name])
             columns = (12 - 3 * len(own[1:]), *[3] * len(own[1:]))
             for plot, ax in zip(own, sheet.row(*columns), strict=True):
                 plot(found, name, ax=ax)

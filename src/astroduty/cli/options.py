@@ -45,28 +45,37 @@ def flag(metavar: str, help: str, **more: Any) -> Any:
     return typer.Option(metavar=metavar, help=help, **more)
 
 
-_JSON = typer.Option("--json", help="Print one JSON document, with duty cycles as fractions.")
+def _parameter(name: str, kind: Any, default: Any, shown: Any) -> inspect.Parameter:
+    only, annotation = inspect.Parameter.KEYWORD_ONLY, Annotated[kind, shown]
+    return inspect.Parameter(name, only, default=default, annotation=annotation)
+
+
+_OUT = flag("FILE", "Write the table as .csv, .ecsv or .tex.")
 _PLOT = flag("FILE", "Draw a figure: .png, .pdf or .svg.", callback=_figure_path)
+_JSON = typer.Option("--json", help="Print one JSON document, with duty cycles as fractions.")
 _FORMS = {
-    "out": (Annotated[Path | None, flag("FILE", "Write the table as .csv, .ecsv or .tex.")], None),
-    "plot": (Annotated[Path | None, _PLOT], None),
-    "json": (Annotated[bool, _JSON], False),
+    "out": _parameter("out", Path | None, None, _OUT),
+    "plot": _parameter("plot", Path | None, None, _PLOT),
+    "json": _parameter("json", bool, False, _JSON),
 }
+Run = Callable[..., Any]
 # From a command's arguments, the files that it may write to its --out folder.
 Writes = Callable[[Path, dict[str, Any]], list[Path]]
 
 
-def command(*forms: str, folder: Writes | None = None) -> Callable[[Any], Callable[..., Any]]:
+def command(*forms: str, of: Any = None, folder: Writes | None = None) -> Callable[[Any], Any]:
     """Give a command a flag for each option of its groups, --json, and these `forms` of its answer.
 
-    Before it starts, every file that it will write is checked against those that it reads.
+    If it is the command `of` a public function, it has that one's options too, and its parameter
+    ``run`` is the function with those options given. Before a command starts, every file that it
+    will write is checked against those that it reads.
     """
-    return functools.partial(_with_flags, forms=(*forms, "json"), folder=folder)
+    return functools.partial(_with_flags, forms=(*forms, "json"), public=of, folder=folder)
 
 
-def _with_flags(function: Any, forms: tuple[str, ...], folder: Writes | None) -> Callable[..., Any]:
-    groups, signature = option_groups(function), inspect.signature(function)
-    own = {name: each for name, each in signature.parameters.items() if name not in groups}
+def _with_flags(function: Any, forms: tuple[str, ...], public: Any, folder: Writes | None) -> Any:
+    passed, own = option_groups(public) if public else {}, inspect.signature(function).parameters
+    groups = passed | option_groups(function)
     declared = sorted(options_in(groups).values(), key=lambda each: SECTIONS.index(each.section))
     flagged = [each for each in declared if each.flag]
 
@@ -77,25 +86,23 @@ def _with_flags(function: Any, forms: tuple[str, ...], folder: Writes | None) ->
             if (value := given[each.name]) not in (None, [], ()):
                 values[each.name] = each.parse(value, each.flag or "") if each.parse else value
         _check_outputs(function.__name__, given, folder)
-        gathered = {name: gather(group, values) for name, group in groups.items()}
-        drawn = drawing(
-            gather(Intervals, values)
-        )  # So figures show the intervals that are printed.
-        answer = drawn(function)(**{name: given[name] for name in own}, **gathered)
+        given |= {name: gather(group, values) for name, group in groups.items()}
+        if public:
+            given["run"] = functools.partial(public, **{name: given[name] for name in passed})
+        # So that figures show the intervals that are printed.
+        drawn = drawing(gather(Intervals, values))
+        answer = drawn(function)(**{name: given[name] for name in own})
         return answer._replace(figure=drawn(answer.figure))
 
-    parameters = {each.name: _flag(each) for each in flagged}
-    parameters |= {name: (each.annotation, each.default) for name, each in own.items()}
-    parameters |= {name: _FORMS[name] for name in forms}
-    call.__annotations__ = {name: kind for name, (kind, _) in parameters.items()}
-    only = functools.partial(inspect.Parameter, kind=inspect.Parameter.KEYWORD_ONLY)
-    listed = [only(name, annotation=kind, default=x) for name, (kind, x) in parameters.items()]
+    plain = [each for name, each in own.items() if name not in (*groups, *forms, "run")]
+    listed = [*map(_flag, flagged), *(each.replace(kind=each.KEYWORD_ONLY) for each in plain)]
+    listed += [_FORMS[name] for name in forms]
     call.__signature__ = inspect.Signature(listed)  # type: ignore[attr-defined]
+    call.__annotations__ = {each.name: each.annotation for each in listed}
     return call
 
 
-def _flag(declared: Option) -> tuple[Any, Any]:
-    """Its annotation and its default, as Typer reads them."""
+def _flag(declared: Option) -> inspect.Parameter:
     kinds = {*(get_args(declared.annotation) or [declared.annotation])} - {type(None)}
     kind: Any = str
     if declared.metavar is None:
@@ -110,7 +117,7 @@ def _flag(declared: Option) -> tuple[Any, Any]:
     panel = None if declared.section == COMMON else declared.section
     shown = typer.Option(declared.flag, help=text, metavar=declared.metavar, rich_help_panel=panel)
     default = None if declared.parse else declared.default
-    return Annotated[kind if kind is bool else kind | None, shown], default
+    return _parameter(declared.name, kind if kind is bool else kind | None, default, shown)
 
 
 def require(inputs: list[Path] | None) -> Loaded:

@@ -2,36 +2,23 @@
 
 import pandas as pd
 
-from astroduty.api import planning, sources
-from astroduty.api.choosing import Reading
-from astroduty.api.loading import Numbers
+from astroduty.api import planning
 from astroduty.cli import options, output
 from astroduty.cli.output import Answer, Text, records
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import plural
-from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.source.planning import Plan
 
 _LITTLE_GAIN = 0.1
 
 
-@options.command()
-def plan(
-    inputs: options.Inputs = None,
-    *,
-    wanted: planning.Goals,
-    numbers: Numbers,
-    reading: Reading,
-    choice: sources.PriorChoice,
-    dependence: sources.Cadence,
-    noise: Noise,
-) -> Answer:
+@options.command(of=planning.plan)
+def plan(run: options.Run, inputs: options.Inputs = None, *, wanted: planning.Goals) -> Answer:
     """How many more observations a goal needs, given any so far.
 
     Example: astroduty plan --n-obs 20 --n-on 4 --width 10% --catch 3
     """
-    groups = {"numbers": numbers, "choice": choice, "dependence": dependence, "noise": noise}
-    result = planning.plan(inputs or None, wanted=wanted, reading=reading, **groups)
+    result = run(inputs or None)
     if wanted.width is None and wanted.catch is None:
         report(Finding("no-goal"))
     facts = {"assurance": wanted.assurance, "prior_worth": result.prior_worth}

@@ -10,7 +10,7 @@ import pandas as pd
 from astroduty import cli
 from astroduty.api import sources
 from astroduty.api.choosing import Reading
-from astroduty.api.loading import Dependence, Loaded, Numbers
+from astroduty.api.loading import Loaded
 from astroduty.cli import options, output
 from astroduty.cli.options import flag
 from astroduty.cli.output import Answer, Text, records
@@ -20,7 +20,6 @@ from astroduty.common.options import Intervals
 from astroduty.common.progress import tracked
 from astroduty.common.text import count_text, percent
 from astroduty.io.stored.folders import write_run
-from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.report import cells
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.posterior import Posterior, insert_results
@@ -29,15 +28,13 @@ _TABLES = {"bootstrap": "sources", "sample_size": "sample_sizes", "extrapolation
 _FIGURES, _PAGES, _PANELS = ("bootstrap", "sample_size"), ("", "_2", "_3", "_4", "_5"), 12
 
 
-@options.command("out", "plot")
+@options.command("out", "plot", of=sources.estimate)
 def estimate(
+    run: options.Run,
     inputs: options.Inputs = None,
     *,
-    numbers: sources.EffectiveNumbers,
     reading: Reading,
     choice: sources.PriorChoice,
-    dependence: sources.Cadence,
-    noise: Noise,
     intervals: Intervals,
     predict: Annotated[
         int | None, flag("K", "Also predict the share of the next K states that are on.")
@@ -49,13 +46,8 @@ def estimate(
 
     Example: astroduty estimate --n-obs 77 --dc 67.2%
     """
-    levels, interval, data = (
-        intervals.levels,
-        intervals.interval,
-        Loaded(inputs) if inputs else None,
-    )
-    groups = {"numbers": numbers, "choice": choice, "dependence": dependence, "noise": noise}
-    posterior = sources.estimate(data, reading=reading, **groups)
+    levels, interval = intervals.levels, intervals.interval
+    posterior = run(data := Loaded(inputs) if inputs else None)
     table, added = posterior.summary(levels, interval), {}
     if interval == "equal-tailed":
         _suggest_limits(posterior)
@@ -117,16 +109,12 @@ def _files_of_bootstrap(out: Path, given: dict[str, Any]) -> list[Path]:
     return [*(out / f"{name}.csv" for name in _TABLES), *figures]
 
 
-@options.command(folder=_files_of_bootstrap)
+@options.command(of=sources.bootstrap, folder=_files_of_bootstrap)
 def bootstrap(
+    run: options.Run,
     inputs: options.Inputs = None,
     *,
-    numbers: Numbers,
-    reading: Reading,
     study: sources.Resampling,
-    choice: sources.PriorChoice,
-    dependence: Dependence,
-    noise: Noise,
     out: Annotated[
         Path | None, flag("DIR", "Write the tables and the paper's two figures here.")
     ] = None,
@@ -135,8 +123,7 @@ def bootstrap(
 
     Example: astroduty bootstrap curve.qdp --rule detected --inactive --out study
     """
-    groups = {"numbers": numbers, "choice": choice, "dependence": dependence, "noise": noise}
-    result = sources.bootstrap(inputs or None, study=study, reading=reading, **groups)
+    result = run(inputs or None)
     if out:
         _write(result, given_path(out))
 

@@ -7,13 +7,9 @@ import pandas as pd
 
 from astroduty import cli
 from astroduty.api import states as api
-from astroduty.api.loading import Dependence
-from astroduty.api.sorting import Definition, Unruled
 from astroduty.cli import options
 from astroduty.cli.output import Answer, Text, as_class_mean, records
-from astroduty.common.options import Intervals
 from astroduty.common.text import level_text, percent
-from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.report.cells import figure, has_span, levels_in, part, with_intervals, with_std
 from astroduty.source.shares import StateShares
 
@@ -21,26 +17,15 @@ _MOST_MATRICES = 3
 _WHICH = "Mean: the underlying share, on the time scale of the data. Span: of the time observed."
 
 
-@options.command("out", "plot")
-def states(
-    inputs: options.Inputs = None,
-    *,
-    definition: Definition,
-    classes: api.Classes,
-    dependence: Dependence,
-    noise: Noise,
-    intervals: Intervals,
-    reading: Unruled,
-) -> Answer:
+@options.command("out", "plot", of=api.states)
+def states(run: options.Run, inputs: options.Inputs = None) -> Answer:
     """The share of the time in each of several states, with their durations.
 
     The states are set by --edges or --hardness. With neither, they are the column state's labels.
 
     Example: astroduty states AqlX-1.lc.fits --edges 10mCrab,50mCrab --names quiet,faint,bright
     """
-    groups = {"classes": classes, "dependence": dependence, "noise": noise, "reading": reading}
-    data = options.require(inputs).data
-    found = api.states(data, definition=definition, intervals=intervals, **groups)
+    found = run(options.require(inputs).data)
     return Answer(
         lambda: _document(found),
         _text(found),

@@ -2,7 +2,7 @@
 
 import math
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -52,6 +52,15 @@ def terms_of(facts: pd.DataFrame | Mapping[str, Any]) -> Terms:
 def figure(value: float, digits: int = 3) -> str:
     """To so many significant digits, with no exponent below a million."""
     return "–" if math.isnan(value) else f"{float(f'{value:.{digits}g}'):g}"
+
+
+def to_two_digits_of(values: Sequence[float], error: float) -> tuple[list[str], int]:
+    """The values to two digits of the error, and the power of ten that was taken out of them."""
+    last = int(f"{error:.1e}".partition("e")[2]) - 1
+    first = math.floor(math.log10(max(abs(values[0]), error)))
+    power = 0 if -4 <= first < 5 else first
+    rounded = (round(value / 10.0**power, power - last) + 0.0 for value in values)
+    return [f"{value:.{max(power - last, 0)}f}" for value in rounded], power
 
 
 def probability_text(value: float) -> str:

@@ -132,6 +132,7 @@ def _against_counted(ax: Axes, table: pd.DataFrame, word: str) -> Axes:
     estimate = " ".join(dict.fromkeys([word, *terms.kind.split()])).capitalize()
     ax.set(xlabel=f"Observed {terms.dc} (%)", ylabel=f"{estimate} {terms.dc} (%)")
     style.legend(ax, headroom=0.25, loc="upper left")
+    style.percent_ticks(ax)
     return ax
 
 

@@ -12,7 +12,7 @@ import pandas as pd
 from astroduty.common.arguments import interval_columns
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import level_text, printable
-from astroduty.report.cells import CONDITIONS, for_people, levels_in, part, probability_text
+from astroduty.report import cells
 
 MISSING = "--"
 
@@ -87,7 +87,7 @@ def with_errors(value: float, low: float, high: float) -> str:
     errors = [error for error in (high - value, value - low) if error > 0]
     # An error under a hundredth of the other, as at a bound, does not set the digits.
     error = max(min(errors), max(errors) / 100)
-    (middle, up, down), power = _rounded((value, high - value, value - low), error)
+    (middle, up, down), power = cells.to_two_digits_of((value, high - value, value - low), error)
     # A value can lie outside its interval, as a mean does in a skewed posterior.
     body = f"{middle}^{{+{up}}}_{{-{down}}}".replace("+-", "-").replace("--", "+")
     return rf"$({body}) \times 10^{{{power}}}$" if power else f"${body}$"
@@ -97,24 +97,15 @@ def interval(low: float, high: float, error: float) -> str:
     """As ``$[8.9, 18.2]$``, to two digits of `error`."""
     if not (math.isfinite(high - low + error) and error > 0):
         return f"{{[}}{number(low)}, {number(high)}{{]}}" if low <= high else MISSING
-    (start, end), power = _rounded((low, high), error)
+    (start, end), power = cells.to_two_digits_of((low, high), error)
     return rf"$[{start}, {end}] \times 10^{{{power}}}$" if power else f"$[{start}, {end}]$"
-
-
-def _rounded(values: Sequence[float], error: float) -> tuple[list[str], int]:
-    """The values to two digits of the error, and the power of ten that was taken out of them."""
-    last = int(f"{error:.1e}".partition("e")[2]) - 1
-    first = math.floor(math.log10(max(abs(values[0]), error)))
-    power = 0 if -4 <= first < 5 else first
-    rounded = (round(value / 10.0**power, power - last) + 0.0 for value in values)
-    return [f"{value:.{max(power - last, 0)}f}" for value in rounded], power
 
 
 class Column(NamedTuple):
     """All of it is LaTeX already."""
 
     heading: str
-    cells: Sequence[str]
+    entries: Sequence[str]
     unit: str = ""
     is_text: bool = False
 
@@ -124,7 +115,7 @@ def tabular(columns: Sequence[Column], note: str = "") -> str:
     head = [[column.heading for column in columns]]
     if any(column.unit for column in columns):
         head.append([column.unit and f"({column.unit})" for column in columns])
-    rows = list(zip(*(column.cells for column in columns), strict=True))
+    rows = list(zip(*(column.entries for column in columns), strict=True))
     alignment = "".join("l" if column.is_text else "r" for column in columns)
     pages = []
     for start in range(0, max(len(rows), 1), _ROWS_ON_A_PAGE):
@@ -192,7 +183,7 @@ _MEDIANS = {
     "n_ever_on": ("Mean DC", r"\%"),
 }
 # How the counts were made. Where all rows agree, the note says it once.
-_CONDITIONS = {"instrument": "instrument", "catalogue": "catalogue", **CONDITIONS} | {
+_CONDITIONS = {"instrument": "instrument", "catalogue": "catalogue", **cells.CONDITIONS} | {
     "bin_days": "bin (d)",
     "intrinsic": "noise removed",
     "correlated": "correlation allowed for",
@@ -207,11 +198,11 @@ _BOOKKEEPING = (*_OF_EPISODES, "n_dropped", "effective_threshold", "span_std", "
 def source_table(table: pd.DataFrame) -> str:
     """With the columns of the paper's Table 1, whatever the input held."""
     columns, left_out = [], ["energy_fraction", "threshold_unit"]
-    for title, cells in for_people(table.drop(columns=left_out, errors="ignore")).items():
+    for title, shown in cells.for_people(table.drop(columns=left_out, errors="ignore")).items():
         name = title.removesuffix(" (%)")
         heading = _heading({"N": "n_obs", "N_eff": "n_eff"}.get(name, name))
         is_text = title in ("Source", "Rule", "DC of")
-        columns.append(Column(heading, [*map(text, cells)], r"\%" * (name != title), is_text))
+        columns.append(Column(heading, [*map(text, shown)], r"\%" * (name != title), is_text))
     note = "The posterior's mean and standard deviation, and its credible intervals in percent."
     return tabular(columns, " ".join(filter(None, [note, *_conditions(table).values()])))
 
@@ -238,14 +229,14 @@ def any_table(table: pd.DataFrame, notes: Iterable[str] = ()) -> str:
             columns.append(Column(title, [*map(with_errors, scale * values, low, high)], unit))
             errors = [f"Errors bound the {text(level_text(first))} interval."]
             for level, pair in others if len(estimates) == 1 else ():
-                cells = [*map(interval, *pair, (high - low) / 2)]
-                columns.append(Column(text(level_text(level)), cells))
+                shown = [*map(interval, *pair, (high - low) / 2)]
+                columns.append(Column(text(level_text(level)), shown))
         elif name in _FROM_DRAWS and is_number:
-            columns.append(Column(title, [f"${probability_text(p)}$" for p in values]))
+            columns.append(Column(title, [f"${cells.probability_text(p)}$" for p in values]))
         else:
             digits = 10 if name in _TIMES else 3 if scale > 1 else 4  # MJDs need many.
-            cells = [_cell(value * scale if scale > 1 else value, digits) for value in values]
-            columns.append(Column(title, cells, unit * is_number, not is_number))
+            shown = [_cell(value * scale if scale > 1 else value, digits) for value in values]
+            columns.append(Column(title, shown, unit * is_number, not is_number))
     return tabular(columns, " ".join(filter(None, [*errors, *notes, *conditions.values()])))
 
 
@@ -254,7 +245,7 @@ def _estimates(table: pd.DataFrame) -> dict[str, dict[float, list[str]]]:
     found = {}
     for prefix in {str(name).rpartition("low_")[0] for name in table}:
         centres = [c for c in (prefix[:-1], f"{prefix}median", f"{prefix}mean") if c in table]
-        if centres and (levels := levels_in(part(table, prefix))):
+        if centres and (levels := cells.levels_in(cells.part(table, prefix))):
             found[centres[0]] = {c: [prefix + x for x in interval_columns([c])] for c in levels}
     return found
 

@@ -13,7 +13,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from astroduty.common.findings import SEVERITIES, Finding, listen
-from astroduty.common.progress import tracked
+from astroduty.common.progress import Advance, progress_bar
 from astroduty.common.text import printable_lines
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.comparison import unlike_conditions
@@ -43,14 +43,15 @@ def render_report(
 ) -> tuple[str, list[Finding]]:
     """The page, and the findings that it gives."""
     made, checks = fit.prior.provenance, fit.predictive
-    with listen() as heard:
+    bar = progress_bar(progress or None, "Drawing the report", waiting="Checking the fit")
+    with listen() as heard, bar as advance:
         can_pool = fit.method != "paper" and fit.n_sources <= _MOST_FOR_POOLING
         pooling = fit.compare_pooling(made["seed"]).round(2) if can_pool else None
         outliers = checks.outliers[["source", "n_obs", "n_on", "p_value"]].head(50)
         content = {
             "fit": fit,
             "dc": terms_of(made).dc,
-            "galleries": _galleries([*_pictures(fit)], progress),
+            "galleries": _galleries([*_pictures(fit)], advance),
             "answer": [wording.mean_sentence(fit, levels), wording.shape_sentence(fit)],
             "predictive_sentence": wording.predictive_sentence(checks),
             "parameters": wording.parameter_table(fit, levels),
@@ -113,7 +114,7 @@ def render_comparison(
         rows = class_tables.quotable(differences, largest)
         compared = class_tables.differences_for_people(rows, levels)
     with listen(capture=True) as heard:
-        galleries = _galleries(pictures, progress=False)
+        galleries = _galleries(pictures, lambda done: None)
     of_all = set.intersection(*({str(finding) for finding in own} for own in told.values()))
     findings = [
         finding if str(finding) in of_all else finding.within(f"Class {name}: ")
@@ -147,14 +148,13 @@ def _render(name: str, content: dict[str, Any], findings: list[Finding]) -> str:
     distinct = {str(finding): finding for finding in findings}.values()
     ordered = sorted(distinct, key=lambda finding: SEVERITIES.index(finding.severity))
     template = environment.get_template(f"{name}.html.jinja")
-    return printable_lines(
-        template.render(content, findings=[found.to_dict() for found in ordered])
-    )
+    return printable_lines(template.render(content, findings=[*map(Finding.to_dict, ordered)]))
 
 
-def _galleries(pictures: list[_Picture], progress: bool) -> dict[str, list[dict[str, str]]]:
+def _galleries(pictures: list[_Picture], advance: Advance) -> dict[str, list[dict[str, str]]]:
     galleries = defaultdict(list)
-    for gallery, caption, draw, size in tracked(pictures, progress):
+    for done, (gallery, caption, draw, size) in enumerate(pictures):
+        advance(done / len(pictures))
         with standard_style():
             figure = Figure(figsize=size, layout="constrained")
             draw(axes=figure.subplots(1, 3)) if size == _WIDE else draw(ax=figure.add_subplot())

@@ -12,6 +12,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.figure import Figure
+from matplotlib.scale import AsinhScale
 from matplotlib.ticker import FixedLocator, LogFormatterSciNotation, LogLocator, NullLocator
 
 from astroduty.common.arguments import Array
@@ -102,16 +103,18 @@ def flux_axis(axis: Axis, values: Array, quiet: float, unit: str, band: str = ""
     about = ", ".join(literal(text, 24) for text in (unit * (unit != MAG), band) if text)
     axis.set_label_text(f"{'Magnitude' if unit == MAG else 'Flux'} ({about})".removesuffix(" ()"))
     low, high = np.nanmin(values, initial=np.inf), np.nanmax(values, initial=-np.inf)
-    set_scale = axis.axes.set_yscale if axis is axis.axes.yaxis else axis.axes.set_xscale
+    ax, side = axis.axes, "y" if axis is axis.axes.yaxis else "x"
     if unit == MAG:
         axis.set_inverted(True)
-    elif 0 < 20 * low < high:
-        set_scale("log")
-        if axis is axis.axes.yaxis:  # An error bar may reach nearly to 0.
-            axis.axes.set_ylim(low / 1.5, high * 1.5)
+    elif 0 < 20 * low < high:  # The limits are set, since an error bar may reach nearly to 0.
+        ax.set(**{f"{side}scale": "log", f"{side}lim": (low / 1.5, high * 1.5)})
         plain_ticks(axis, low, high)
     elif 0 < 30 * quiet < high:  # Under symlog, the kink would put a false step in a histogram.
-        set_scale("asinh", linear_width=2 * quiet)
+        scale, limits = (
+            AsinhScale(axis, linear_width=2 * quiet),
+            (min(1.3 * low, -quiet), 1.5 * high),
+        )
+        ax.set(**{f"{side}scale": scale, f"{side}lim": limits})
         decades = 10 ** np.arange(np.ceil(np.log10(2 * quiet)), np.log10(high))
         axis.set_major_locator(FixedLocator([-decades[0], 0, *decades]))
         axis.set_minor_locator(NullLocator())

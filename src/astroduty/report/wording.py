@@ -12,7 +12,13 @@ from astroduty.population.checks import PredictiveChecks
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.inference.diagnostics import Checks
 from astroduty.population.inference.selection import how_often
-from astroduty.report.cells import figure, probability_text, terms_of, with_intervals
+from astroduty.report.cells import (
+    figure,
+    probability_text,
+    terms_of,
+    to_two_digits_of,
+    with_intervals,
+)
 from astroduty.source.class_prior import describe_shape
 
 PARAMETER_LABELS = {
@@ -88,11 +94,8 @@ def coefficients_title(fit: ClassFit) -> str:
 
 
 def _to_error(value: float, error: float) -> str:
-    """With as many digits as show two of the error."""
-    last = int(np.floor(np.log10(error))) - 1
-    if -7 < last < 3:
-        return f"{value:.{max(-last, 0)}f}"
-    return f"{value:.{max(int(np.log10(abs(value) + error) // 1) - last, 1)}e}"
+    (digits,), power = to_two_digits_of([value], error)
+    return f"{digits}e{power}" if power else digits
 
 
 def predictive_sentence(checks: PredictiveChecks) -> str:
