@@ -20,7 +20,6 @@ from astroduty.api.loading import (
     read_with_covariates,
 )
 from astroduty.api.sources import Prior, estimate
-from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.options import gather, with_keywords
 from astroduty.likelihoods.choice import assess
@@ -30,7 +29,6 @@ from astroduty.population.class_models.beta import OneBeta
 from astroduty.population.inference.diagnostics import PROBABILITIES, Checks, diagnose
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.population.settings import Settings
-from astroduty.population.summaries import MemberPriors
 from astroduty.population.workflow import model_for
 from astroduty.source.posterior import Posterior
 
@@ -42,6 +40,8 @@ __all__ = [
     "marginal_model",
     "single_source_model",
 ]
+
+_SCALES = {"mean": ("logit_mean", special.logit), "concentration": ("log_concentration", np.log)}
 
 
 @with_keywords
@@ -114,12 +114,8 @@ def single_source_model(
 ) -> Any:
     """The ``pm.Model`` of one source's ``dc``; see :func:`~astroduty.estimate`."""
     mixtures = estimate(n_obs=n_obs, n_on=n_on, dc=dc, prior=prior).mixtures
-    if isinstance(mixtures.priors, MemberPriors):
-        raise InputError(
-            "Use the class's prior (fit.prior) here, not the posterior of its members."
-        )
     if mixtures.priors.columns or mixtures.likelihood.n_terms > 1:
-        raise InputError("Use a Beta or a class's prior here, not the posterior of light curves.")
+        raise InputError("Use a Beta or fit.prior here, not a posterior of curves or of members.")
     on, off = (counts.reshape(mixtures.shape) for counts in mixtures.likelihood.typical())
     return pymc_graphs.single_source_model(on, off, mixtures.priors.components())
 
@@ -148,13 +144,10 @@ def marginal_logp(result: ClassFit | Posterior, a: Any, b: Any) -> Any:
     a, b
         Numbers or PyTensor expressions: one for all the sources, or one for each, in their order.
     """
-    if isinstance(result, ClassFit):
-        return pymc_graphs.marginal_logp(result.likelihood, result.model, a, b)
-    if isinstance(result, Posterior):
-        return pymc_graphs.marginal_logp(result.mixtures.likelihood, OneBeta(), a, b)
-    raise InputError(
-        f"marginal_logp needs the result of fit_class or estimate, not {result!r:.60}."
-    )
+    if not isinstance(result, ClassFit | Posterior):
+        raise InputError(f"marginal_logp needs a fit or an estimate, not {result!r:.60}.")
+    model = result.model if isinstance(result, ClassFit) else OneBeta()
+    return pymc_graphs.marginal_logp(result.mixtures.likelihood, model, a, b)
 
 
 def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
@@ -169,34 +162,20 @@ def check_draws(idata: Any, closed_form: ClassFit | Posterior) -> Checks:
         A fit of the same class, or the result of :func:`~astroduty.estimate` for the same source.
     """
     sampled = {name: np.asarray(values) for name, values in idata.posterior.data_vars.items()}
-    draws: dict[str, Array] = {}
-    exact: dict[str, Array] = {}
-    if isinstance(closed_form, ClassFit):
-        if closed_form.method == "paper":
-            raise InputError(
-                "The closed form is a fit by the method 'exact' or 'nuts', not 'paper'."
-            )
-        surface = closed_form.surface
-        if surface is None:
-            raise InputError("Only a fit of one Beta has a closed form: give it shape='beta'.")
-        truth = surface.even_sample
-        for name, scaled, scale in (
-            ("mean", "logit_mean", special.logit),
-            ("concentration", "log_concentration", np.log),
-        ):
+    draws, exact, posterior = {}, {}, closed_form
+    if isinstance(posterior, ClassFit):
+        if posterior.method == "paper" or posterior.surface is None:
+            raise InputError("The closed form is a fit with shape='beta', by 'exact' or 'nuts'.")
+        for name, (scaled, scale) in _SCALES.items():
             if name in sampled:
-                draws[scaled], exact[scaled] = (
-                    scale(sampled[name]),
-                    np.quantile(truth[scaled], PROBABILITIES),
-                )
-    posterior = closed_form.posterior if isinstance(closed_form, ClassFit) else closed_form
+                draws[scaled] = scale(sampled[name])
+                exact[scaled] = np.quantile(posterior.surface.even_sample[scaled], PROBABILITIES)
+        posterior = posterior.posterior
     if "dc" in sampled:
         names = posterior.counts.names
         values = sampled["dc"].reshape(*sampled["dc"].shape[:2], -1)
         if values.shape[-1] != len(names):
-            raise InputError(
-                f"The draws are of {values.shape[-1]} sources, the closed form of {len(names)}."
-            )
+            raise InputError(f"The draws are of {values.shape[-1]} sources, not of {len(names)}.")
         quantiles = np.array([np.ravel(posterior.quantile(p)) for p in PROBABILITIES])
         for row, name in enumerate(names):
             draws[f"dc[{name}]"], exact[f"dc[{name}]"] = values[..., row], quantiles[:, row]

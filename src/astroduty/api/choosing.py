@@ -16,7 +16,6 @@ from astroduty.common.names import NameIndex, name_columns
 from astroduty.common.options import COMMON, COUNTING, FILES, option
 from astroduty.common.text import some
 from astroduty.io.options import ReadOptions
-from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import find_column
 from astroduty.io.tables.times import read_moment
 from astroduty.observations.counting import Counting
@@ -76,7 +75,7 @@ def choose(found: Found, reading: Reading) -> Found:
     if joins and isinstance(found, Counts) and not found.named:
         raise InputError("--join matches names, so the input needs a source column.")
     for join in joins:
-        found = _with_tables(found, join.add_to(_tables(found)))
+        found = _with_tables(found, list(map(join.add_to, _tables(found))))
     if reading.sources is not None:
         found = _keep(found, _named(_tables(found), reading.sources))
     for join in joins:
@@ -89,7 +88,7 @@ def choose(found: Found, reading: Reading) -> Found:
         return found
     first = -np.inf if start is None else read_moment(start, "--start")
     last = np.inf if stop is None else read_moment(stop, "--stop")
-    if reading.rule and reading.rule.uses_statistics:
+    if reading.rule and reading.rule.is_relative:
         report(Finding("threshold-of-window"))
     return between(found, first, last, by_duration=reading.weights == "duration")
 
@@ -172,14 +171,9 @@ def with_meaning(data: Counts | States) -> Counts | States:
 
     A row of a counts table with N = 0 stays: that is how one asks for a source's prior.
     """
-    rows = source_rows(data)
-    n_obs = data.n_obs
-    threshold, undecided = (
-        pd.to_numeric(rows[name], errors="coerce").to_numpy(float)
-        if name in rows
-        else np.nan * n_obs
-        for name in ("threshold", "n_undecided")
-    )
+    rows, n_obs = source_rows(data), data.n_obs
+    numbers = rows.reindex(columns=["threshold", "n_undecided"])
+    threshold, undecided = numbers.apply(pd.to_numeric, errors="coerce").to_numpy(float).T
     labels = rows.get("rule", pd.Series("", rows.index))
     own = [label for label in labels.unique() if (rule := known_rule(label)) and rule.is_relative]
     is_own = labels.isin(own).to_numpy() & ("threshold" in rows) & (n_obs > 0)
@@ -209,11 +203,6 @@ def leave_out(rows: pd.DataFrame, causes: dict[str, Array], remedy: str = "") ->
         raise InputError(f"There is no duty cycle to give. {told}{remedy}")
     report(*found)
     return kept
-
-
-def split_by(data: Counts | States, column: str) -> dict[str, Counts | States]:
-    parts = rows_by(source_rows(data), column)
-    return {name: take_sources(data, members) for name, members in parts.items()}
 
 
 def rows_by(rows: pd.DataFrame, column: str) -> dict[str, Array]:
@@ -269,21 +258,11 @@ class Join:
         self._index = NameIndex(self.table)
         self.rows: dict[Any, int] = {}  # Of the sources that have one.
 
-    def add_to(self, tables: list[pd.DataFrame]) -> list[pd.DataFrame]:
-        joined = [self._add_to(sources) for sources in tables]
-        if not self.rows:
-            raise InputError(
-                f"{self._raw.origin}: no name matches a source. It has "
-                f"{some(self.table['source'])}, and the input has "
-                f"{some(name for sources in tables for name in sources['source'])}."
-            )
-        return joined
-
-    def _add_to(self, sources: pd.DataFrame) -> pd.DataFrame:
-        rows, origin = self._rows_of(sources), self._raw.origin
+    def add_to(self, sources: pd.DataFrame) -> pd.DataFrame:
+        rows = np.array(list(map(self._row_of, zip(*name_columns(sources), strict=True))))
         self.rows |= zip(sources["source"][rows >= 0], rows[rows >= 0], strict=True)
         added = self.table.drop(columns="source").reindex(rows).set_axis(sources.index)
-        columns = {}
+        columns, origin = {}, self._raw.origin
         for name, values in added.items():
             clashes = name in sources and _disagree(values, sources[name])
             if name in _OUR_COLUMNS or (clashes and name in _OF_THE_INPUT):
@@ -293,12 +272,16 @@ class Join:
                 report(Finding("joined-column-replaces", origin=origin, column=name))
                 columns |= {name: values, f"input_{name}": sources[name]}
             else:
-                columns[name] = _filled(values, sources[name]) if name in sources else values
+                own = sources.get(name, values).astype(object)
+                columns[name] = values.astype(object).where(values.notna(), own).infer_objects()
         return sources.assign(**columns)
 
     def report(self, kept: list[Any], joins: list["Join"]) -> None:
         """Name the `kept` sources that no table gives these columns, and the rows never used."""
         origin = self._raw.origin
+        if not self.rows:
+            names = f"It has {some(self.table['source'])}, and the input has {some(kept)}"
+            raise InputError(f"{origin}: no name matches a source. {names}.")
         alike = [other for other in joins if set(other.table) >= set(self.table)]
         missed = [name for name in kept if not any(name in other.rows for other in alike)]
         spare = self.table["source"][~self.table.index.isin(self.rows.values())]
@@ -307,13 +290,17 @@ class Join:
         if len(spare):
             report(Finding("join-has-spare-rows", spare, origin=origin))
 
-    def _rows_of(self, sources: pd.DataFrame) -> Array:
-        """Each source's row, or -1."""
-        rows = np.full(len(sources), -1)
-        for at, names in enumerate(zip(*name_columns(sources), strict=True)):
-            if found := next(filter(None, map(self._index.find, names)), None):
-                rows[at] = _one_of(found, names[0], self.table, self._raw)
-        return rows
+    def _row_of(self, names: tuple[Any, ...]) -> int:
+        """A source's row, or -1. Of several, it is the one spelt as it is, or any if they agree."""
+        rows = next(filter(None, map(self._index.find, names)), [-1])
+        if len(rows) > 1:
+            rows = [row for row in rows if self.table["source"][row] == names[0]] or rows
+            if len(distinct := self.table.iloc[rows, 1:].drop_duplicates().index) > 1:
+                raise InputError(
+                    f"{self._raw.where(distinct[1])}: a second row for {names[0]}, which disagrees "
+                    f"with {self._raw.row_name(rows[0])}. Keep one of them."
+                )
+        return rows[0]
 
 
 def _disagree(first: pd.Series, second: pd.Series) -> bool:
@@ -321,23 +308,3 @@ def _disagree(first: pd.Series, second: pd.Series) -> bool:
     texts = [column[both].astype(str).str.casefold() for column in (first, second)]
     numbers = [pd.to_numeric(column, errors="coerce") for column in texts]
     return bool(((texts[0] != texts[1]) & (numbers[0] != numbers[1])).any())
-
-
-def _filled(first: pd.Series, second: pd.Series) -> pd.Series:
-    values = np.where(first.notna(), first.astype(object), second.astype(object))
-    return pd.Series(values, first.index).infer_objects()
-
-
-def _one_of(rows: list[int], name: object, table: pd.DataFrame, raw: RawTable) -> int:
-    """Of several rows for a source: the one spelt as it is, or any if they agree."""
-    if len(rows) == 1:
-        return rows[0]
-    rows = [row for row in rows if table["source"][row] == name] or rows
-    differs = ~table.iloc[rows, 1:].duplicated().to_numpy()
-    if differs.sum() > 1:
-        other = rows[np.flatnonzero(differs)[1]]
-        raise InputError(
-            f"{raw.where(other)}: a second row for {name}, which disagrees with "
-            f"{raw.row_name(rows[0])}. Keep one of them."
-        )
-    return rows[0]

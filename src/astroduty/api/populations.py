@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import ArrayLike
 from scipy import special
 
-from astroduty.api.choosing import Reading, split_by, with_meaning
+from astroduty.api.choosing import Reading, rows_by, source_rows, take_sources, with_meaning
 from astroduty.api.loading import (
     Dependence,
     Numbers,
@@ -18,14 +18,12 @@ from astroduty.api.loading import (
     read_with_covariates,
 )
 from astroduty.api.sources import observe
-from astroduty.common import findings
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
-from astroduty.common.findings import Finding, Listener, listen, report
+from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import with_keywords
 from astroduty.common.progress import progress_bar
 from astroduty.io.stored.priors import bundled_priors, load_prior
-from astroduty.likelihoods.interface import refuse_selection
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.likelihoods.red_noise.correlation import Correlation
 from astroduty.observations.counts import Counts
@@ -36,14 +34,15 @@ from astroduty.population.comparison import unlike_conditions
 from astroduty.population.inference.hyperprior import Hyperprior
 from astroduty.population.settings import Settings, covariate_names
 from astroduty.population.workflow import fit_counts
-from astroduty.source.class_prior import (
-    ClassPrior,
-    check_alike,
-    check_noise,
-    for_state_of,
-)
+from astroduty.source.class_prior import ClassPrior, check_comparable, for_state_of
 from astroduty.source.conjugate import log_marginals
 from astroduty.source.covariates import column_of
+
+_LISTED = (
+    *("name", "catalogue", "class", "instrument", "rule", "bin_days", "n_sources", "a", "b"),
+    *("checks_passed", "beta_describes_class", "concentration_is_lower_limit", "intrinsic"),
+    *("noise_share", "selected", "selection", "shape", "covariates", "recommended"),
+)
 
 
 @with_keywords
@@ -66,7 +65,7 @@ def fit_class(
     """
     with listen() as heard:
         fit = _fit(_read(data, reading, settings, noise), dependence, settings, None, noise)
-    return _with_findings(fit, heard)
+    return replace(fit, findings=tuple(heard.findings))
 
 
 @with_keywords
@@ -84,22 +83,20 @@ def fit_classes(
     A class that cannot be fitted raises a warning, and does not stop the others.
     """
     with listen() as shared:
-        parts = split_by(_read(data, reading, settings, noise), by)
+        found = _read(data, reading, settings, noise)
+        classes = rows_by(source_rows(found), by)
     fits, skipped = {}, {}
-    for name, part in parts.items():
+    for name, rows in classes.items():
         with listen(prefix=f"Class {name}: ") as heard:
             try:
-                fit = _fit(part, dependence, settings, name, noise)
+                fit = _fit(take_sources(found, rows), dependence, settings, name, noise)
+                fits[name] = replace(fit, findings=(*shared.findings, *heard.findings))
             except FitError as error:
                 skipped[name] = str(error)
-                findings.report(Finding("class-not-fitted", reason=str(error)))
-                continue
-        fits[name] = _with_findings(fit, shared, heard)
+                report(Finding("class-not-fitted", reason=str(error)))
     if not fits:
-        raise FitError(
-            f"No class in the column '{by}' could be fitted. {next(iter(skipped.values()))}"
-        )
-    findings.report(*unlike_conditions(fits))
+        raise FitError(f"No class of '{by}' could be fitted. {next(iter(skipped.values()))}")
+    report(*unlike_conditions(fits))
     return ClassFits(fits, skipped)
 
 
@@ -136,7 +133,8 @@ def classify(
         raise InputError("classify needs two or more classes, as priors={name: fit or prior, ...}.")
     if shares is not None and set(shares) != set(priors):
         raise InputError(f"shares must name exactly these classes: {', '.join(priors)}.")
-    loaded = [_class_prior(given) for given in priors.values()]
+    given = [each.prior if isinstance(each, ClassFit) else each for each in priors.values()]
+    loaded = [each if isinstance(each, ClassPrior) else load_prior(each) for each in given]
     intrinsic = None if all(prior.deconvolution for prior in loaded) else False
     needed = columns_needed(*loaded)
     found, _ = read_numbers_or_data(data, numbers, reading, needed, intrinsic=intrinsic)
@@ -149,8 +147,7 @@ def classify(
     counts = observed.counts
     loaded = [for_state_of(prior, counts) for prior in loaded]
     for prior in loaded:
-        check_alike(prior, counts, observed.deconvolution is not None, allow_unlike)
-        check_noise(prior, observed.deconvolution is not None)
+        check_comparable(prior, observed, allow_unlike)
     weights = np.array([positive(shares[name], "A share") if shares else 1.0 for name in priors])
     scores = [log_marginals(prior.priors_of(counts), observed.likelihood) for prior in loaded]
     chances = special.softmax(np.column_stack(scores) + np.log(weights), axis=1)
@@ -190,13 +187,9 @@ def calibrate(
     """
     sizes = as_floats(n_obs, "n_obs")
     if sizes.ndim != 1 or len(sizes) < 2 or not np.all((sizes > 0) & (sizes < 1e12)):
-        raise InputError(
-            "n_obs must list, for two or more sources, a number of observations above 0."
-        )
+        raise InputError("n_obs must list a number above 0 for each of two or more sources.")
     if method == "paper":
-        raise InputError(
-            "calibrate always includes the paper's recipe; its method is 'exact' or 'nuts'."
-        )
+        raise InputError("calibrate always includes the paper's recipe. Give 'exact' or 'nuts'.")
     if truth is not None and np.shape(truth) != (2,):
         raise InputError(f"truth must be a pair (a, b), not {truth!r}.")
     columns = {column_of(name): np.ravel(values) for name, values in (covariates or {}).items()}
@@ -227,51 +220,32 @@ def list_priors() -> pd.DataFrame:
     The ``recommended`` ones come first. The others are the paper's model: one Beta, fitted to
     counts that include any noise.
     """
-    described = ("catalogue", "class", "instrument", "rule", "bin_days", "n_sources")
     rows = []
     for name, path in bundled_priors().items():
         prior = load_prior(path)
-        facts = prior.provenance
-        rows.append(
-            {"name": name}
-            | {key: facts[key] for key in described}
-            | {"a": prior.a, "b": prior.b, "checks_passed": facts["checks"]["passed"]}
-            | {key: facts[key] for key in ("beta_describes_class", "concentration_is_lower_limit")}
-            | {"intrinsic": bool(facts.get("intrinsic")), "noise_share": facts.get("noise_share")}
-            | {"selected": facts.get("selected")}
-            | {"selection": facts.get("selection"), "shape": facts.get("shape") or "beta"}
-            | {"covariates": ", ".join(facts.get("covariates") or ()) or None}
-            | {"recommended": any(map(facts.get, ("shape", "covariates", "intrinsic")))}
-        )
+        made: dict[str, Any] = {"shape": "beta", "intrinsic": False} | prior.provenance
+        made |= {"name": name, "a": prior.a, "b": prior.b}
+        made["checks_passed"] = made["checks"]["passed"]
+        made["recommended"] = any(map(made.get, ("shape", "covariates", "intrinsic")))
+        made["covariates"] = ", ".join(made.get("covariates") or ()) or None
+        rows.append({key: made.get(key) for key in _LISTED})
     return pd.DataFrame(sorted(rows, key=lambda row: not row["recommended"]))
-
-
-def _class_prior(given: Any) -> ClassPrior:
-    prior = given.prior if isinstance(given, ClassFit) else given
-    return prior if isinstance(prior, ClassPrior) else load_prior(prior)
-
-
-def _with_findings(fit: ClassFit, *listeners: Listener) -> ClassFit:
-    return replace(fit, findings=tuple(found for heard in listeners for found in heard.findings))
 
 
 def _read(data: Any, reading: Reading, settings: Settings, noise: Noise) -> Counts | States:
     if settings.method != "nuts" and settings.target_accept != Settings.target_accept:
         report(Finding("option-unused", flag="--target-accept", needs="--method nuts"))
-    if noise.intrinsic and settings.method == "paper":
+    # These two are about the states as they were measured.
+    is_counted = settings.selected or settings.method == "paper"
+    if is_counted and noise.intrinsic:
+        flag = f"--selected {settings.selected}" if settings.selected else "--method paper"
         raise InputError(
-            "--method paper fits the counted DCs. With --intrinsic, use nuts or exact."
+            f"{flag} cannot be used with --intrinsic: it is about the measured states, and that "
+            "fit is of the true ones. Leave one of them out."
         )
-    if noise.intrinsic and settings.selected:
-        refuse_selection(
-            settings.selected,
-            "--intrinsic: the sample was selected on its measured states, and that fit is of the "
-            "true ones. Leave one of them out",
-        )
-    intrinsic = False if settings.selected or settings.method == "paper" else noise.intrinsic
-    return with_meaning(
-        read_with_covariates(data, reading, settings.covariates, settings.drop_missing, intrinsic)
-    )
+    covariates, intrinsic = settings.covariates, False if is_counted else noise.intrinsic
+    found = read_with_covariates(data, reading, covariates, settings.drop_missing, intrinsic)
+    return with_meaning(found)
 
 
 def _fit(

@@ -77,7 +77,7 @@ def simulate(
         if truth or not model.normals:
             model, true_class = OneBeta(), class_parameters(*np.log([[a / b], [a + b]]))
         else:
-            model = model.under_selection(least, n_obs) if least else model
+            model = model.under_selection(least, n_obs)
             true_class = model.draw_prior(1, settings.hyperprior, rng)
         (dc,) = model.priors(true_class).draw(n_obs, least, rng)
         (n_on,) = unseen.simulate(everyone, dc[None], least, rng)

@@ -27,6 +27,7 @@ from astroduty.source.conjugate import FLAT, log_marginals
 _RELIABLE_PARETO_K = 0.7  # Vehtari, Gelman & Gabry (2017).
 _MOST_REFITS = 100  # These take a few seconds.
 _OF_SPREADS = "spreads-of-unlike-spans"  # The one difference that leaves the means comparable.
+_FITTED_ALIKE = {"selected": "classes-differ-in-selection", "intrinsic": "classes-differ-in-noise"}
 _PAIRS = 20_000  # Of draws, which fix a probability to 0.004.
 _MOST_PAIRS_NAMED = 3  # Of classes, for each kind of difference in their conditions.
 
@@ -72,25 +73,21 @@ def _same_sources(first: Fit, other: Fit) -> Array | None:
     rows = np.arange(first.n_sources)
     if first.counts.named and other.counts.named:
         rows = pd.Index(other.counts.names.astype(str)).get_indexer(first.counts.names.astype(str))
-    pairs = zip(_data_of(first), np.array(_data_of(other))[:, rows], strict=True)
-    return rows if rows.min() >= 0 and all(np.allclose(*pair) for pair in pairs) else None
-
-
-def _data_of(fit: Fit) -> tuple[Array, Array]:
-    """Sums of terms move a little with what the class learns, so the counts stand for them."""
-    counts = fit.counts
-    return counts.effective() if fit.likelihood.n_terms == 1 else (counts.n_on, counts.n_obs)
+    # Sums of terms move a little with what the class learns, so the counts stand for them.
+    is_plain, both = first.likelihood.n_terms == 1, (first.counts, other.counts)
+    ours, theirs = np.array([c.effective() if is_plain else (c.n_on, c.n_obs) for c in both])
+    return rows if rows.min() >= 0 and np.allclose(ours, theirs[:, rows]) else None
 
 
 def _scores(pointwise: pd.DataFrame) -> pd.DataFrame:
     behind = pointwise.sub(pointwise[pointwise.sum(skipna=False).idxmax()], axis=0)
-    columns = {}
-    for total, error, values in (
-        ("elpd", "se", pointwise),
-        ("difference", "difference_se", behind),
-    ):
-        columns[total] = values.sum(skipna=False)
-        columns[error] = values.std(skipna=False) * np.sqrt(len(pointwise))
+    root = np.sqrt(len(pointwise))
+    columns = {
+        "elpd": pointwise.sum(skipna=False),
+        "se": root * pointwise.std(skipna=False),
+        "difference": behind.sum(skipna=False),
+        "difference_se": root * behind.std(skipna=False),
+    }
     return pd.DataFrame(columns).rename_axis("model").sort_values("elpd", ascending=False)
 
 
@@ -168,8 +165,7 @@ def compare_classes(
 
 
 def comparable_pairs(fits: Mapping[str, Fit]) -> list[tuple[str, str]]:
-    pairs = combinations(fits, 2)
-    return [pair for pair in pairs if not barred({name: fits[name] for name in pair})]
+    return [pair for pair in combinations(fits, 2) if not barred({n: fits[n] for n in pair})]
 
 
 def differences(
@@ -181,15 +177,14 @@ def differences(
     """`compare_classes`, for these pairs."""
     report(*unlike_conditions(fits))
     rng = generator(seed)
-    moments = {name: _moments(fit.pick(_PAIRS, rng)) for name, fit in fits.items()}
+    draws = {name: fit.pick(_PAIRS, rng) for name, fit in fits.items()}
     tables = []
     for first, second in pairs:
-        gaps = {key: moments[first][key] - moments[second][key] for key in moments[first]}
+        gaps = {key: draws[first][key] - draws[second][key] for key in ("mean", "spread")}
         if any(found.code == _OF_SPREADS for found in _unlike(fits, first, second)):
             del gaps["spread"]
-        table = quantile_table(gaps, levels).rename_axis("quantity").reset_index()
-        table.insert(0, "first", first)
-        table.insert(1, "second", second)
+        named = {(first, second, quantity): gap for quantity, gap in gaps.items()}
+        table = quantile_table(named, levels, ["first", "second", "quantity"])
         tables.append(table.assign(p_greater=[np.mean(gap > 0) for gap in gaps.values()]))
     return pd.concat(tables, ignore_index=True)
 
@@ -205,7 +200,7 @@ def barred(fits: Mapping[str, Fit]) -> list[Finding]:
 def _unlike(fits: Mapping[str, Fit], *pair: str) -> list[Finding]:
     first, second = (fits[name].prior.provenance for name in pair)
     names = f"class {pair[0]}", f"class {pair[1]}"
-    vary = any(_varies_slowly(fits[name]) for name in pair)
+    vary = first["correlated"] or second["correlated"]
     return [*compare_conditions(first, second, names), *compare_spans(first, second, names, vary)]
 
 
@@ -216,20 +211,10 @@ def unlike_conditions(fits: Mapping[str, Fit]) -> list[Finding]:
         for finding in _unlike(fits, *pair):
             found.setdefault(finding.code, []).append(finding)
     findings = [finding for alike in found.values() for finding in alike[:_MOST_PAIRS_NAMED]]
-    if len({bool(fit.model.selected) for fit in fits.values()}) > 1:
-        findings.append(Finding("classes-differ-in-selection"))
-    if len({fit.prior.deconvolution is None for fit in fits.values()}) > 1:
-        findings.append(Finding("classes-differ-in-noise"))
+    for entry, code in _FITTED_ALIKE.items():
+        if len({bool(fit.prior.provenance.get(entry)) for fit in fits.values()}) > 1:
+            findings.append(Finding(code))
     return findings
-
-
-def _varies_slowly(fit: Fit) -> bool:
-    return fit.counts.corrected
-
-
-def _moments(draws: dict[str, Array]) -> dict[str, Array]:
-    mean = draws["mean"]
-    return {"mean": mean, "spread": np.sqrt(mean * (1 - mean) / (draws["concentration"] + 1))}
 
 
 def compare_fits(fits: Mapping[str, Fit], seed: int | None = None) -> pd.DataFrame:

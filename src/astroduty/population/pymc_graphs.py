@@ -249,7 +249,7 @@ def _log_kept(shape: ClassModel, betas: Betas, n_obs: Any) -> Any:
         return pt.zeros(())
     if shape.seen:
         return _log_marginals(shape.seen, betas)
-    return _log_mixture(log_selected(*betas[:2], n_obs[:, None], shape.selected, pt), betas[2])
+    return log_selected(betas[0][:, 0], betas[1][:, 0], n_obs, shape.selected, pt)
 
 
 def _log_marginals(likelihood: Likelihood, betas: Betas) -> Any:

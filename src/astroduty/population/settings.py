@@ -114,35 +114,28 @@ class Settings(Options):
             mean, spread = self.hyper_mean or flat, self.hyper_spread or flat
             self.settle("hyperprior", Hyperprior(mean=mean, spread=spread))
         if not isinstance(self.hyperprior, Hyperprior):
-            raise InputError(
-                f"hyperprior must be an astroduty.Hyperprior, not {self.hyperprior!r}."
-            )
-        if self.method == "paper" and self.hyperprior != Hyperprior():
-            raise InputError("The method 'paper' has no hyperprior. Use 'nuts' or 'exact'.")
+            raise InputError(f"hyperprior must be a Hyperprior, not {self.hyperprior!r}.")
+        self._refuse_contradictions()
+
+    def _refuse_contradictions(self) -> None:
+        is_paper, has_hyperprior = self.method == "paper", self.hyperprior != Hyperprior()
         shape = f"--shape {self.shape}"
+        if is_paper and has_hyperprior:
+            raise InputError("The method 'paper' has no hyperprior. Use 'nuts' or 'exact'.")
+        if is_paper and self.selected:
+            raise InputError("--method paper has no likelihood for --selected: use nuts or exact.")
         if self.shape not in (None, "beta") and self.covariates:
-            raise InputError(
-                f"{shape} and --covariate cannot be combined: each source gets one Beta from its "
-                "covariates. Fit both, and compare them with compare_fits."
-            )
-        if not self.model.centre and self.hyperprior != Hyperprior():
+            raise InputError(f"{shape} takes no --covariate. Fit each, and use compare_fits.")
+        if has_hyperprior and not self.model.centre:
             raise InputError(f"A hyperprior is about one Beta, so {shape} takes none.")
-        if self.selected and self.method == "paper":
-            raise InputError(
-                "--method paper fits the observed DCs, and has no likelihood for --selected to "
-                "correct. Use nuts or exact."
-            )
         if self.selected and not self.model.can_extrapolate:
             raise InputError(
                 f"{shape} cannot be combined with --selected: so free a shape says nothing of how "
                 "many sources lie below the selection. Use one Beta, with or without --covariate."
             )
         if self.method != "nuts" and self.model is not OneBeta:
-            raise InputError(
-                f"--method {self.method} fits one Beta only. With "
-                f"{'--covariate' if self.covariates else shape} there are too many parameters "
-                "for quadrature: use --method nuts, the default."
-            )
+            flag = "--covariate" if self.covariates else shape
+            raise InputError(f"--method {self.method} fits one Beta only. With {flag}, use nuts.")
 
     @property
     def allow_mixture(self) -> bool:

@@ -6,6 +6,7 @@
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -165,24 +166,18 @@ def _cheapest(
     yardstick = summaries(*rules[-1])
     # A source that is never on can have a spike at 0 far narrower than its std.
     scale = np.minimum(yardstick[1], (yardstick[-1] - yardstick[2]) / 4) + 1e-12
-    close = (
-        r for r in rules[:-1] if np.all(np.abs(summaries(*r) - yardstick) <= tolerance * scale)
-    )
-    return next(close, rules[-1])
+    for rule in rules[:-1]:
+        if np.all(np.abs(summaries(*rule) - yardstick) <= tolerance * scale):
+            return rule
+    return rules[-1]
 
 
 def _extremes(on: Array, off: Array, others: tuple[Array, ...]) -> Array:
     """The sources with the fewest and most observations, and the highest and lowest DCs."""
     total = on + off
     surprise = (on - total * on.sum() / total.sum()) / np.sqrt(total + 1)
-    measures = (
-        total,
-        (on + 1) / (total + 2),
-        surprise,
-        on + total / 100,
-        off + total / 100,
-        *others,
-    )
+    dc, few_on, few_off = (on + 1) / (total + 2), on + total / 100, off + total / 100
+    measures = (total, dc, surprise, few_on, few_off, *others)
     return np.unique([pick(measure) for measure in measures for pick in (np.argmin, np.argmax)])
 
 
@@ -282,11 +277,11 @@ class Fit:
         return sample
 
     def pick(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
-        """Random draws of the class's mean and concentration, as they are reported."""
+        """Random draws of the class's mean, as it is reported, and of the spread of its DCs."""
         sample = self.sample
-        return subset(
-            {name: sample[name] for name in PARAMETERS}, rng.choice(n_draws(sample), count)
-        )
+        drawn = subset(sample, rng.choice(n_draws(sample), count))
+        mean, size = drawn["mean"], drawn["concentration"]
+        return {"mean": mean, "spread": np.sqrt(mean * (1 - mean) / (size + 1))}
 
     def summary(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
         """The median and equal-tailed intervals of the class's mean, concentration, a and b.
@@ -312,8 +307,8 @@ class Fit:
         thinned = subset(sample, slice(None, None, max(1, n_draws(sample) // 4000) | 1))
         below = shares_below(self.model, thinned, edges[1:-1])
         shares = np.diff(below, axis=1, prepend=0, append=1).clip(0)
-        table = quantile_table(dict(enumerate(shares.T)), levels)
-        return pd.concat([pd.DataFrame({"dc_from": edges[:-1], "dc_to": edges[1:]}), table], axis=1)
+        bins = dict(zip(pairwise(edges), shares.T, strict=True))
+        return quantile_table(bins, levels, ["dc_from", "dc_to"])
 
     def coefficients(self, levels: float | Iterable[float] = LEVELS) -> pd.DataFrame:
         """For a fit with covariates, the straight lines of ``logit_mean`` and
@@ -324,13 +319,17 @@ class Fit:
         if trend is None:
             raise InputError("This fit has no covariates. Name some with covariates=[...].")
         samples = trend.coefficients()
-        table = quantile_table(samples, levels)
-        table.index = pd.MultiIndex.from_tuples(samples, names=["quantity", "term"])
-        return table.assign(p_positive=[np.mean(x > 0) for x in samples.values()]).reset_index()
+        table = quantile_table(samples, levels, ["quantity", "term"])
+        return table.assign(p_positive=[np.mean(x > 0) for x in samples.values()])
 
 
-def quantile_table(samples: Mapping[Any, Array], levels: float | Iterable[float]) -> pd.DataFrame:
+def quantile_table(
+    samples: Mapping[Any, Array], levels: float | Iterable[float], keys: Sequence[str] = ()
+) -> pd.DataFrame:
+    """A row for each sample. If the samples' names are tuples, those become the columns `keys`."""
     chosen = as_levels(levels)
-    targets = [0.5, *interval_tails(chosen)]
-    rows = [np.quantile(values, targets) for values in samples.values()]
-    return pd.DataFrame(rows, index=list(samples), columns=["median", *interval_columns(chosen)])
+    rows = [np.quantile(values, [0.5, *interval_tails(chosen)]) for values in samples.values()]
+    table = pd.DataFrame(rows, columns=["median", *interval_columns(chosen)])
+    if keys:
+        return pd.DataFrame(list(samples), columns=keys).join(table)
+    return table.set_axis(list(samples))

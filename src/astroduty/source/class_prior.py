@@ -12,7 +12,7 @@ from astroduty.common.errors import InputError
 from astroduty.common.files import PathLike, write_text
 from astroduty.common.findings import Finding, report
 from astroduty.common.text import html_facts, percent, some
-from astroduty.likelihoods.interface import Deconvolution
+from astroduty.likelihoods.interface import Deconvolution, Observed
 from astroduty.likelihoods.red_noise.correlation import Correlation
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.observations.conditions import compare_conditions, conditions_of
@@ -77,18 +77,13 @@ class ClassPrior:
         return GivenPrior(self.mixture, are_draws=not (self.trend or self.provenance.get("shape")))
 
     def priors_of(self, counts: Counts) -> Priors:
-        return defensive(
-            self._as_fitted(counts), self.deconvolution.blur if self.deconvolution else 0
-        )
-
-    def _as_fitted(self, counts: Counts) -> Priors:
-        if self.trend is None:
-            return self.shared
-        if not counts.named and set(counts.table) <= {*_COUNT_COLUMNS, *CONDITIONS}:
+        priors: Priors = self.shared
+        if self.trend and (counts.named or set(counts.table) - {*_COUNT_COLUMNS, *CONDITIONS}):
+            priors = TrendPriors(self.trend, standardise(self.trend.covariates, counts.table))
+        elif self.trend:
             names = [column_of(covariate.name) for covariate in self.trend.covariates]
             report(Finding("prior-lacks-covariates", names=names))
-            return self.shared
-        return TrendPriors(self.trend, standardise(self.trend.covariates, counts.table))
+        return defensive(priors, self.deconvolution.blur if self.deconvolution else 0)
 
     @property
     def a(self) -> float:
@@ -140,11 +135,8 @@ def describe_prior(prior: ClassPrior) -> str:
     """One line with everything that a duty cycle depends on."""
     made = prior.provenance | {"covariates": some(prior.provenance.get("covariates") or ())}
     made["inactive"] = made["counted"] == "off"
-    facts = [
-        text.format(made[key])
-        for key, text in _FACTS.items()
-        if made.get(key) and made[key] != "given"
-    ]
+    known = [key for key in _FACTS if made.get(key) and made[key] != "given"]
+    facts = [_FACTS[key].format(made[key]) for key in known]
     return ", ".join([describe_shape(prior), *facts])
 
 
@@ -154,13 +146,9 @@ def for_state_of(prior: ClassPrior, counts: Counts) -> ClassPrior:
         return prior
     is_stated = counts.values_of("counted")
     report(Finding("prior-mirrored" if is_stated else "prior-of-off-state", state=counts.state))
-    mixture, trend = prior.mixture.mirrored(), prior.trend and prior.trend.mirrored()
-    return replace(
-        prior,
-        provenance=prior.provenance | {"counted": counts.state},
-        mixture=mixture,
-        trend=trend,
-    )
+    made = prior.provenance | {"counted": counts.state}
+    trend = prior.trend and replace(prior.trend, logit_mean=-prior.trend.logit_mean)
+    return replace(prior, provenance=made, mixture=prior.mixture.mirrored(), trend=trend)
 
 
 def check_applicable(prior: ClassPrior, counts: Counts, flat: float) -> None:
@@ -193,6 +181,25 @@ def warn_of_conflict(priors: Priors, likelihood: Likelihood, names: Array, can_y
         report(Finding("prior-set-aside" if can_yield else "prior-conflict", names[conflict]))
 
 
+def is_one_sigma(rule: str | None, catalogue: str | None) -> bool:
+    return str(known_rule(str(rule))) == "detected" and catalogue in ("3FGL", "4FGL")
+
+
+def check_comparable(prior: ClassPrior, observed: Observed, allow_unlike: bool) -> None:
+    """Refuse data that were not counted as the class's were. Warn of a prior that is of noise."""
+    made = prior.provenance
+    unlike = compare_conditions(made, conditions_of(observed.counts.table))
+    theirs, ours = (bool(facts.get("intrinsic")) for facts in (made, observed.facts))
+    refuse_unlike(unlike + [Finding("prior-is-counted")] * (ours > theirs), allow_unlike)
+    if theirs > ours and observed.counts.n_obs.any():
+        report(Finding("prior-is-intrinsic"))
+    if isinstance(share := made.get("noise_share"), float) and share >= _NOTABLE_NOISE:
+        mostly = share > MOSTLY_NOISE
+        report(Finding("prior-is-noisy", serious=mostly, is_mostly=mostly, percent=100 * share))
+    if is_one_sigma(made["rule"], made["catalogue"]):
+        report(Finding("prior-is-one-sigma", catalogue=made["catalogue"]))
+
+
 def check_noise(prior: ClassPrior, intrinsic: bool) -> None:
     """Warn of a prior that describes noise, or that is of the other kind of duty cycle."""
     made = prior.provenance
@@ -203,11 +210,6 @@ def check_noise(prior: ClassPrior, intrinsic: bool) -> None:
         report(Finding("prior-is-noisy", serious=mostly, is_mostly=mostly, percent=100 * share))
     if is_one_sigma(made["rule"], made["catalogue"]):
         report(Finding("prior-is-one-sigma", catalogue=made["catalogue"]))
-
-
-def is_one_sigma(rule: str | None, catalogue: str | None) -> bool:
-    known = known_rule(str(rule))
-    return known is not None and known.relies_on == "limits" and catalogue in ("3FGL", "4FGL")
 
 
 def check_alike(prior: ClassPrior, counts: Counts, intrinsic: bool, allow_unlike: bool) -> None:

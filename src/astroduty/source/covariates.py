@@ -17,10 +17,11 @@ from astroduty.source.mixture import BetaMixture
 _LOG = "log10:"
 _BLANKS = ("", "nan", "na", "n/a", "none", "null", "-", "--", "---", "...", "…", "–", "—", "?")
 _PLACEHOLDERS = (-99.0, -99.9, -99.99, -999.0, -999.9, -999.99, -9999.0, -99999.0)
-_MOST_LEVELS = 20
+_LIKE_A_NUMBER = r"[-−+<>~\s]*[\d.,]+([eE][-+]?\d+)?\W*"
+_MOST_LEVELS = 20  # A column with more is usually one of names.
 _LEAST_OWN_SHARE = 1e-4  # Of a term's variance that the earlier terms do not explain.
-_NOTABLE_OWN_SHARE = 0.05
-_FAR_OUT = 6.0  # Standard deviations.
+_NOTABLE_OWN_SHARE = 0.05  # A slope's error is then over four times what it would be alone.
+_FAR_OUT = 6.0  # Standard deviations. Such a source weighs on the slope as 36 others do.
 # Far outside the fitted range, a straight line would overflow. No data can tell beyond these.
 LOGIT_MEAN_RANGE = (-30.0, 30.0)
 LOG_CONCENTRATION_RANGE = (-20.0, 40.0)
@@ -60,11 +61,10 @@ def column_of(name: str) -> str:
 def find_values(table: pd.DataFrame, name: str) -> pd.Series:
     """A covariate's column, indexed by source, with NaN for every kind of blank."""
     wanted = column_of(name)
-    spellings = [wanted, f"input_{wanted}", *(["class"] * (wanted.casefold() == "class1"))]
+    spellings = [wanted, f"input_{wanted}", "class" if wanted.casefold() == "class1" else wanted]
     folded = {str(column).strip().casefold(): column for column in table.columns[::-1]}
-    found = [s if s in table else folded.get(s.casefold()) for s in spellings]
-    column = next((column for column in found if column is not None), None)
-    if column is None:
+    found = (s if s in table else folded.get(s.casefold()) for s in spellings)
+    if (column := next(filter(None, found), None)) is None:
         raise InputError(
             f"There is no column '{wanted}' for the covariate. The columns are: "
             f"{some(table.columns, 20)}. --join FILE adds those of another table."
@@ -78,14 +78,11 @@ def find_values(table: pd.DataFrame, name: str) -> pd.Series:
 
 def lacking(table: pd.DataFrame, name: str) -> Array:
     """Mark the sources that have no usable value of a covariate."""
-    values = find_values(table, name)
-    return (
-        np.isnan(_numbers(values, name)) if _is_numeric(values, name) else values.isna().to_numpy()
-    )
+    return _interpreted(find_values(table, name), name).isna().to_numpy()
 
 
 def describe_covariates(table: pd.DataFrame, names: Sequence[str]) -> tuple[Covariate, ...]:
-    covariates = tuple(_describe(find_values(table, name), name) for name in names)
+    covariates = tuple(_describe(table, name) for name in names)
     features = standardise(covariates, table)
     terms = [term for covariate in covariates for term in covariate.terms]
     if len(table) < 3 * (len(terms) + 1):
@@ -108,7 +105,7 @@ def describe_covariates(table: pd.DataFrame, names: Sequence[str]) -> tuple[Cova
 
 def kinds_of(table: pd.DataFrame, names: Sequence[str]) -> Array:
     """A number for each combination of the levels of the covariates that are categories."""
-    described = (_describe(find_values(table, name), name) for name in names)
+    described = (_describe(table, name) for name in names)
     categories = [covariate for covariate in described if covariate.levels]
     if not categories:
         return np.zeros(len(table), int)
@@ -117,42 +114,40 @@ def kinds_of(table: pd.DataFrame, names: Sequence[str]) -> Array:
 
 def standardise(covariates: Sequence[Covariate], table: pd.DataFrame) -> Array:
     """The sources' features, of shape (sources, terms)."""
-    return np.column_stack(
-        [c.standardise(_values(c, find_values(table, c.name))) for c in covariates]
-    )
+    return np.column_stack([each.standardise(_values(each, table)) for each in covariates])
 
 
-def _describe(values: pd.Series, name: str) -> Covariate:
-    if _is_numeric(values, name):
-        numbers = _numbers(values, name)
-        _refuse_gaps(values, np.isnan(numbers), name, fitting=True)
-        if np.ptp(numbers) <= 1e-12 * np.abs(numbers).max():
-            raise _constant(name, values)
-        centre, scale = float(numbers.mean()), float(numbers.std())
-        far = np.abs(numbers - centre) > _FAR_OUT * scale
-        if far.any() and len(np.unique(numbers)) > 2:
-            can_log = name == column_of(name) and numbers.min() > 0
+def _describe(table: pd.DataFrame, name: str) -> Covariate:
+    given = find_values(table, name)
+    values = _interpreted(given, name)
+    _refuse_gaps(given, values, name, "leave those out with --drop-missing (drop_missing=True)")
+    if values.dtype.kind != "f":
+        groups = values.groupby(values.str.casefold().to_numpy())
+        sizes = groups.size().sort_values(ascending=False, kind="stable")
+        if len(sizes) > _MOST_LEVELS:
+            raise InputError(
+                f"The covariate {name} is text with {len(sizes):,} different values, such as "
+                f"{some(values.unique())}. A category may have at most {_MOST_LEVELS}."
+            )
+        if len(sizes) > 1:
+            shares = (sizes / len(values)).tolist()
+            return Covariate(name, tuple(shares[1:]), levels=tuple(groups.first()[sizes.index]))
+    elif np.ptp(values) > 1e-12 * values.abs().max():
+        centre, scale = float(values.mean()), float(values.std(ddof=0))
+        if (far := abs(values - centre) > _FAR_OUT * scale).any() and values.nunique() > 2:
+            can_log = name == column_of(name) and values.min() > 0
             code = "covariate-needs-logarithm" if can_log else "covariate-outliers"
             report(Finding(code, values.index[far], name=name))
-        return Covariate(name, (centre,), scale, (float(numbers.min()), float(numbers.max())))
-    _refuse_gaps(values, values.isna().to_numpy(), name, fitting=True)
-    groups = values.groupby(values.str.casefold().to_numpy())
-    sizes = groups.size().sort_values(ascending=False, kind="stable")
-    if len(sizes) == 1:
-        raise _constant(name, values)
-    if len(sizes) > _MOST_LEVELS:
-        raise InputError(
-            f"The covariate {name} is text with {len(sizes):,} different values, such as "
-            f"{some(values.unique())}. A category may have at most {_MOST_LEVELS}."
-        )
-    shares = (sizes / len(values)).tolist()
-    return Covariate(name, tuple(shares[1:]), levels=tuple(groups.first()[sizes.index]))
+        return Covariate(name, (centre,), scale, (float(values.min()), float(values.max())))
+    raise FitError(f"The covariate {name} is constant ({given.iloc[0]}), so it explains nothing.")
 
 
-def _values(covariate: Covariate, values: pd.Series) -> Array:
-    name = covariate.name
+def _values(covariate: Covariate, table: pd.DataFrame) -> Array:
+    """Numbers after any logarithm, or the positions of levels."""
+    name, given = covariate.name, find_values(table, covariate.name)
+    values = given if covariate.levels else _numbers(given, name)
+    _refuse_gaps(given, values, name, "estimate those sources with a prior that has no covariates")
     if covariate.levels:
-        _refuse_gaps(values, values.isna().to_numpy(), name)
         known = pd.Index([level.casefold() for level in covariate.levels])
         positions = known.get_indexer(values.astype(str).str.casefold())
         if (unknown := positions < 0).any():
@@ -161,63 +156,44 @@ def _values(covariate: Covariate, values: pd.Series) -> Array:
                 f"the prior was fitted to {some(covariate.levels, _MOST_LEVELS)}."
             )
         return positions
-    numbers = _numbers(values, name)
-    _refuse_gaps(values, np.isnan(numbers), name)
     low, high = covariate.span
-    slack = 1e-6 * (high - low)
-    if (outside := (numbers < low - slack) | (numbers > high + slack)).any():
+    if (outside := abs(values - values.clip(low, high)) > 1e-6 * (high - low)).any():
         names = values.index[outside]
         report(Finding("covariate-extrapolated", names, name=name, low=low, high=high))
-    return numbers
+    return values.to_numpy()
 
 
-def _parsed(values: pd.Series) -> Array:
-    if values.dtype.kind not in "iuf":
-        values = pd.to_numeric(values.astype(object).replace("−", "-", regex=True), errors="coerce")
-    return values.to_numpy(float, na_value=np.nan)
+def _interpreted(given: pd.Series, name: str) -> pd.Series:
+    """Numbers or words. A stray word must not turn a column of numbers into categories."""
+    is_text = given.dtype.kind not in "iuf" and name == column_of(name)
+    if is_text and not given.dropna().str.fullmatch(_LIKE_A_NUMBER).mean() > 0.5:
+        return given
+    return _numbers(given, name)
 
 
-def _is_numeric(values: pd.Series, name: str) -> bool:
-    """A stray word must not turn a column of numbers into categories."""
-    if values.dtype.kind in "iuf" or name != column_of(name):
-        return True
-    return bool(values.dropna().str.fullmatch(r"[-−+<>~\s]*[\d.,]+([eE][-+]?\d+)?\W*").mean() > 0.5)
-
-
-def _numbers(values: pd.Series, name: str) -> Array:
+def _numbers(given: pd.Series, name: str) -> pd.Series:
     """After any logarithm; NaN where there is no usable number."""
-    numbers = _parsed(values)
+    if given.dtype.kind not in "iuf":
+        given = pd.to_numeric(given.astype(object).replace("−", "-", regex=True), errors="coerce")
+    numbers = given.astype(float)
     # Catalogues write -999 for unknown. It is a value only if others are as low.
-    is_placeholder = np.isin(numbers.round(4), _PLACEHOLDERS)
-    if not np.any(numbers[~is_placeholder] < -50):
-        numbers = np.where(is_placeholder, np.nan, numbers)
+    is_placeholder = numbers.round(4).isin(_PLACEHOLDERS)
+    if not (numbers[~is_placeholder] < -50).any():
+        numbers = numbers.mask(is_placeholder)
     if name != column_of(name):
-        numbers = np.log10(np.where(numbers > 0, numbers, np.nan))
-    return np.where(np.isfinite(numbers), numbers, np.nan)
+        numbers = np.log10(numbers.where(numbers > 0))
+    return numbers.where(np.isfinite(numbers))
 
 
-def _refuse_gaps(values: pd.Series, gaps: Array, name: str, *, fitting: bool = False) -> None:
-    if not gaps.any():
-        return
-    given = values[gaps].dropna().unique()
-    wanted = "a number above 0" if name != column_of(name) else "a number"
-    cause = f"missing or not {wanted} ({some(given)})" if len(given) else "missing"
-    remedy = (
-        "leave those sources out with --drop-missing (drop_missing=True)"
-        if fitting
-        else "estimate those sources with a prior that has no covariates"
-    )
-    raise InputError(
-        f"The covariate {name} is {cause} for {plural(gaps.sum(), 'source')}: "
-        f"{some(values.index[gaps], 5)}. Fill in the values, or {remedy}."
-    )
-
-
-def _constant(name: str, values: pd.Series) -> FitError:
-    return FitError(
-        f"The covariate {name} is constant ({values.iloc[0]} for every source), so it can "
-        "explain nothing. Leave it out."
-    )
+def _refuse_gaps(given: pd.Series, values: pd.Series, name: str, remedy: str) -> None:
+    if (gaps := values.isna().to_numpy()).any():
+        unusable = given[gaps].dropna().unique()
+        wanted = "a number above 0" if name != column_of(name) else "a number"
+        cause = f"missing or not {wanted} ({some(unusable)})" if len(unusable) else "missing"
+        raise InputError(
+            f"The covariate {name} is {cause} for {plural(gaps.sum(), 'source')}: "
+            f"{some(given.index[gaps], 5)}. Fill in the values, or {remedy}."
+        )
 
 
 def covariate_from_document(stored: Mapping[str, Any]) -> Covariate:
@@ -284,9 +260,6 @@ class Trend:
         if lines.ndim != 3 or lines.shape[2] != width or width == 1 or not np.isfinite(lines).all():
             raise ValueError("its trend does not match its covariates")
         return cls(covariates, *lines)
-
-    def mirrored(self) -> "Trend":
-        return replace(self, logit_mean=-self.logit_mean)
 
 
 @dataclass(frozen=True, eq=False)

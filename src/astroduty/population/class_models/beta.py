@@ -22,6 +22,7 @@ class OneBeta(ClassModel):
     name = "beta"
     noun = "a Beta"
     description = "one Beta(a, b)"
+    can_extrapolate = True
     centre = ("logit_mean", "log_concentration")
 
     def priors(self, parameters: Parameters, math: Any = np) -> DrawnPriors:

@@ -35,6 +35,7 @@ class BetaRegression(ClassModel):
 
     name = "covariates"
     noun = "the trend"
+    can_extrapolate = True
     centre = _CENTRE
     per_source = ("features",)
 

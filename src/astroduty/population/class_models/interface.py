@@ -54,18 +54,11 @@ class DrawnPriors:
         """
         if seen is not None:
             return np.minimum(self.log_marginals(seen), 0)
-        return log_sum(self._log_selected(n_obs, least), axis=1)
-
-    def _log_selected(self, n_obs: Array, least: int) -> Array:
-        sizes = n_obs.round()[:, None, None]
-        return np.log(self.weight) + log_selected(self.a, self.b, sizes, least)
+        return log_selected(self.a[:, 0], self.b[:, 0], n_obs.round()[:, None], least)
 
     def draw(self, n_obs: Array, least: int, rng: np.random.Generator) -> Array:
         """New DCs of sources that are on at `least` so often, of shape (draws, sources)."""
-        weight = self.weight
-        if least and weight.shape[1] > 1:
-            weight = special.softmax(self._log_selected(n_obs, least), axis=1)
-        component = _choose(weight, self._shape(len(n_obs)), rng)
+        component = _choose(self.weight, self._shape(len(n_obs)), rng)
         a, b = _at(self.a, component).T, _at(self.b, component).T
         return draw_selected(a, b, n_obs, least, rng)[0] if least else rng.beta(a, b)
 
@@ -120,7 +113,7 @@ class ClassModel(ABC):
     centre: ClassVar[Sequence[str]] = ()
     per_source: ClassVar[Sequence[str]] = ()  # The fields that have a row for each source.
     least_target_accept: ClassVar[float] = 0.0
-    can_extrapolate: ClassVar[bool] = True  # To the sources that a selection left out.
+    can_extrapolate: ClassVar[bool] = False  # Below a selection. Each prior must be one Beta.
 
     selected: int = field(default=0, kw_only=True)  # Only sources on this often are in the sample.
     # Under selection, where priors differ: with it, each source stands for 1 / S like it.
@@ -174,9 +167,8 @@ class ClassModel(ABC):
         return None
 
     def to_document(self) -> dict[str, Any]:
-        """What JSON must hold for `from_document` to rebuild the model."""
-        plain = asdict(replace(self, seen=None))  # The stored fit holds that, as arrays.
-        del plain["seen"]
+        """What JSON must hold for `from_document`. The stored fit holds `seen`, as arrays."""
+        plain = {k: v for k, v in asdict(replace(self, seen=None)).items() if k != "seen"}
         return plain | {name: values.tolist() for name, values in self.arrays.items()}
 
     @classmethod
@@ -209,7 +201,8 @@ class ClassModel(ABC):
         return examples, np.bincount(inverse).astype(float)
 
     def under_selection(self, least: int, n_obs: Array, seen: Likelihood | None = None) -> Self:
-        return replace(self, selected=least, n_obs=n_obs if self.per_source else None, seen=seen)
+        is_weighted = least and self.per_source
+        return replace(self, selected=least, n_obs=n_obs if is_weighted else None, seen=seen)
 
     def log_selected(self, parameters: Parameters, n_obs: Array) -> Array:
         """Each source's log chance of being in the sample: (sources, draws)."""
@@ -233,14 +226,9 @@ class ClassModel(ABC):
         self, parameters: Parameters, observed: Observed, rows: Array, rng: np.random.Generator
     ) -> Array:
         """The counts of new samples like these sources, of shape (draws, sources)."""
-        own = self.take(rows)
+        own, n_obs = self.take(rows), observed.tallies[1][rows].round().astype(np.int64)
         if own.seen is None:
-            n_obs = observed.tallies[1][rows].round().astype(np.int64)
-            parts = batches(len(rows), n_draws(parameters))
-            drawn = (
-                own.take(at).priors(parameters).draw(n_obs[at], self.selected, rng) for at in parts
-            )
-            dc = np.hstack(list(drawn))
+            dc = own.priors(parameters).draw(n_obs, self.selected, rng)
         else:
             dc = own.draw_members(parameters, own.seen, rng)
         return observed.simulate(rows, dc, self.selected, rng)

@@ -57,7 +57,6 @@ _DECAYS = (0.0, 1.0, 2.0)
 class FlexibleMixture(ClassModel):
     name = "mixture"
     noun = "the mixture"
-    can_extrapolate = False
     least_target_accept = 0.95  # A weight that the data rule out is a wall.
 
     a: Array
