@@ -226,7 +226,7 @@ def list_priors() -> pd.DataFrame:
         made: dict[str, Any] = {"shape": "beta", "intrinsic": False} | prior.provenance
         made |= {"name": name, "a": prior.a, "b": prior.b}
         made["checks_passed"] = made["checks"]["passed"]
-        made["recommended"] = any(map(made.get, ("shape", "covariates", "intrinsic")))
+        made["recommended"] = any(map(prior.provenance.get, ("shape", "covariates", "intrinsic")))
         made["covariates"] = ", ".join(made.get("covariates") or ()) or None
         rows.append({key: made.get(key) for key in _LISTED})
     return pd.DataFrame(sorted(rows, key=lambda row: not row["recommended"]))
