@@ -4,6 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import special
+
+_PLAIN_UP_TO = 1e4
 
 
 def log_rising_in(math: Any) -> Callable[[Any, Any], Any]:
@@ -33,7 +36,14 @@ def log_rising_in(math: Any) -> Callable[[Any, Any], Any]:
     return log_rising
 
 
-log_rising = log_rising_in(np)
+_by_series = log_rising_in(np)
+
+
+def log_rising(x: Any, count: Any) -> Any:
+    """The plain difference is several times faster, and as exact while x is small."""
+    if np.max(x, initial=0) > _PLAIN_UP_TO:
+        return _by_series(x, count)
+    return special.gammaln(x + count) - special.gammaln(x)
 
 
 def log_marginal_likelihood(a: Any, b: Any, on: Any, off: Any) -> Any:
