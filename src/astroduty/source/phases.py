@@ -17,10 +17,6 @@ N_BINS = 20
 _PARTS, _DRAWS = 4, 2000  # The model is averaged over so many phases in each bin.
 
 
-def has_phases(observed: Observed) -> bool:
-    return bool(observed.orbits)
-
-
 def phase_table(
     mixtures: PosteriorMixtures, observed: Observed, levels: Sequence[float]
 ) -> pd.DataFrame:

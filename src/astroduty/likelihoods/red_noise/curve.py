@@ -15,7 +15,7 @@ from astroduty.likelihoods.red_noise.spectra import Spectra
 from astroduty.observations.curves import States
 
 _FINEST = 1e-10  # Of the span: the shortest gap that the grid of spectra reaches down to.
-MOST_PIECES = 8192  # Into which bins of unequal length are cut.
+_MOST_PIECES = 8192  # Into which bins of unequal length are cut.
 _LONG = 5000  # Points from which one curve's lanes are shared between threads.
 _LANES_AT_ONCE = 256  # So that the filter's state stays in the processor's cache.
 _HARMONICS = np.arange(1, 9)
@@ -71,7 +71,7 @@ class Curve:
             return curve
         # Bins that fill little of the span are as good as instants, and stay whole.
         piece = np.quantile(duration, 0.1, method="lower") * curve.span / duration.sum()
-        piece = max(piece, duration.sum() / MOST_PIECES)
+        piece = max(piece, duration.sum() / _MOST_PIECES)
         pieces = np.maximum(np.round(duration / piece), 1).astype(int)
         whole = np.repeat(np.arange(len(time)), pieces)
         offset = np.arange(len(whole)) - (np.cumsum(pieces) - (pieces + 1) / 2)[whole]

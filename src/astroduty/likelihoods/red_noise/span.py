@@ -14,12 +14,13 @@ import numpy as np
 
 from astroduty.common.arguments import Array
 from astroduty.common.numerics import batches, in_threads
-from astroduty.likelihoods.red_noise.curve import MOST_PIECES, Curve, kernels
+from astroduty.likelihoods.red_noise.curve import Curve, kernels
 from astroduty.likelihoods.red_noise.lanes import UNSEEN, Lanes, Steps
 from astroduty.likelihoods.red_noise.spectra import Spectra
 
 _FEWEST_FILLED = 256  # Times at which the state between observations is drawn.
-_CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (128, 256)  # Steps × draws; and the bounds on the draws.
+_CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (64, 256)  # Steps × draws; and the bounds on the draws.
+_STRETCH = 1024  # Observations. Stretches of 8,192 give the same spans, and are slower.
 _NEAR = 5.0  # Cadences. In a longer gap, one point at its edge would say too little of the leak.
 
 
@@ -52,7 +53,7 @@ class _Times:
 
     def stretches(self) -> list["_Times"]:
         """A long curve is cut at observations, to bound the memory."""
-        ends = np.unique(np.append(self.seen[::MOST_PIECES], self.seen[-1]))
+        ends = np.unique(np.append(self.seen[::_STRETCH], self.seen[-1]))
         cuts = map(slice, ends[:-1], ends[1:] + 1)
         return [_Times(self.time[cut], self.state[cut], self.days[cut]) for cut in cuts]
 
