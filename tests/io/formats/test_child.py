@@ -82,6 +82,7 @@ def test_a_lack_of_memory_is_named_as_the_cause(monkeypatch, cli, write):
         raise MemoryError
 
     path = write(pd.DataFrame({"mjd": [60000, 60001], "flux": 1}).to_csv(index=False))
+    cli("count", path, "--rule", "mean")  # Or the command, loaded later, would keep the stand-in.
     monkeypatch.setattr("astroduty.report.tables.to_csv", fail)
     assert "not enough memory" in cli("count", path, "--rule", "mean", status=2).err
     monkeypatch.setattr("astroduty.io.reading.interpret", fail)
