@@ -95,7 +95,7 @@ def test_the_cut_does_not_look_at_faint_counts(form, scatter, background):
 
 def test_the_cut_needs_a_threshold_and_errors():
     table = {"mjd": [55001, 55002], "flux": [1, 2]}
-    for rule, reason in (("sigma:3", "threshold in flux"), ("flux:1", "errors or limits")):
+    for rule, reason in (("sigma:3", "threshold in flux"), ("flux:1", "needs errors")):
         with pytest.raises(ad.InputError, match=reason):
             ad.count(table, rule=rule, min_depth=3)
 

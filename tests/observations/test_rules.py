@@ -69,7 +69,7 @@ def test_inactivity_duty_cycle_is_equation_2():
     assert row["n_on"] / row["n_obs"] == 1000 / (5000 * (1 - 0.2))
     assert ad.count(curve)["n_on"][0] == 4 * 3600 / 5000
     assert ad.count(curve, weights="equal")["n_on"][0] == 2
-    with pytest.raises(ad.InputError, match="need exposures"):
+    with pytest.raises(ad.InputError, match="needs exposures"):
         ad.count({"time": [1], "state": [1]}, min_exposure=5)
 
 

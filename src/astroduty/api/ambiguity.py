@@ -15,7 +15,6 @@ from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.text import plural, some
 from astroduty.io.explanation import explaining
-from astroduty.observations.counting import weighted_dc
 from astroduty.observations.curves import Doubt, LightCurves, States
 from astroduty.observations.rules import Is, Rule
 from astroduty.observations.statistics import Sample
@@ -118,7 +117,7 @@ def _if_countable(count: Callable[[], States]) -> States | None:
 
 def _tally(states: States) -> pd.DataFrame:
     """Each DC, with the standard deviation of its posterior under a uniform prior."""
-    n, dc = states.n_obs, weighted_dc(states)
+    n, dc = states.n_obs, states.share(states.counted)
     mean = (n * dc + 1) / (n + 2)
     error = np.sqrt(mean * (1 - mean) / (n + 3))
     return pd.DataFrame({"source": states.sources["source"], "n": n, "dc": dc, "error": error})

@@ -37,8 +37,8 @@ from astroduty.observations.rules import Rule, canonical_rule
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.covariates import column_of, lacking
 
-_OF_COUNTS_TOO = ("rule", "inactive")
-_FOR_CURVES_ONLY = {each.name for each in options_of(Counting)} | {"band", "start", "stop"}
+_FOR_CURVES_ONLY = {each.name for each in options_of(Counting)} - {"rule", "inactive"}
+_FOR_CURVES_ONLY |= {"band", "start", "stop"}
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -107,9 +107,9 @@ def read(
         raise InputError(why_not)
     if isinstance(found, Counts):
         return describe_counts(found, reading)
-    applies = intrinsic is not False and not why_not
-    states = select_states(found, replace(reading, intrinsic=applies))
-    if applies:
+    as_counted = intrinsic is False or bool(why_not)
+    states = select_states(found, reading, as_counted=as_counted)
+    if not as_counted:
         states = with_measurements(states, found, is_asked=bool(intrinsic))
     if reading.weights is None and "exposure" in set(states.sources["weights"]):
         report(Finding("weighted-by-exposure"))
@@ -125,12 +125,8 @@ def read_raw(
         from astroduty.io.reading import read_inputs
 
         named = [name for name in (reading.period, reading.epoch) if isinstance(name, str)]
-        options = replace(
-            reading,
-            used=set(),
-            for_rule=rule,
-            extra_columns=(*extra_columns, *(rule.columns if rule else ()), *named),
-        )
+        wanted = (*extra_columns, *(rule.columns if rule else ()), *named)
+        options = replace(reading, used=set(), for_rule=rule, extra_columns=wanted)
         with about_the_chosen(options):
             held.found = choose(read_inputs(held.data, options), options)
         report(*options.unused())
@@ -211,13 +207,7 @@ def read_numbers_or_data(
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
     flat = {name: np.broadcast_to(array, shape).flatten() for name, array in arrays.items()}
-    n_on = check_counts(
-        flat["n_obs"],
-        flat.get("n_on"),
-        flat.get("dc"),
-        flat.get("n_eff"),
-        where=lambda row: f"At index {row}: " if shape else "",
-    )
+    n_on = check_counts(flat, lambda row: f"At index {row}: " if shape else "")
     names = np.arange(len(n_on)) if shape else ["source"]
     columns = {"source": names, "n_obs": flat["n_obs"], "n_on": n_on}
     columns |= {"n_eff": flat["n_eff"]} if "n_eff" in flat else {}
@@ -226,21 +216,16 @@ def read_numbers_or_data(
 
 def describe_counts(counts: Counts, reading: Reading) -> Counts:
     """Apply to counts the options that make sense for them, and refuse the others."""
-    for declared in options_of(Reading):
-        is_set = declared.name in _FOR_CURVES_ONLY and declared.name not in _OF_COUNTS_TOO
-        if is_set and getattr(reading, declared.name) not in (declared.default, "equal"):
+    for declared in filter(lambda each: each.name in _FOR_CURVES_ONLY, options_of(Reading)):
+        if getattr(reading, declared.name) not in (declared.default, "equal"):
             raise InputError(f"{declared.flag} applies to light curves, but these are counts.")
     table = counts.table
     if reading.rule is not None:
         rule = reading.rule.canonical()
-        others = [
-            r for r in counts.values_of("rule") if canonical_rule(str(r)) not in (rule, "given")
-        ]
-        if others:
-            raise InputError(
-                f"These counts were made by the rule {some(others)}; --rule {rule} "
-                "cannot change them."
-            )
+        made_by = {canonical_rule(str(label)) for label in counts.values_of("rule")}
+        if others := sorted(made_by - {rule, "given"}):
+            cause = f"These counts were made by the rule {some(others)}"
+            raise InputError(f"{cause}; --rule {rule} cannot change them.")
         report(Finding("rule-recorded", rule=rule))
         table = table.assign(rule=rule)
     if "counted" in table:

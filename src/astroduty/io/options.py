@@ -68,6 +68,10 @@ TIME_FORMATS = {
 }
 _MISSIONS = {"tess": "btjd", "kepler": "bkjd", "integral": "ijd", "fermi": "met", "swift": "met"}
 TIME_FORMATS |= {mission: TIME_FORMATS[name] for mission, name in _MISSIONS.items()}
+_TIME_FORMS = (
+    f"{', '.join(TIME_FORMATS)}. Any other zero is given as in jd-2450000, days:59000.5 or "
+    "seconds:1998-01-01."
+)
 _NUMBER = r"\d{1,7}(?:\.\d*)?"
 
 
@@ -79,33 +83,24 @@ def time_format_of(text: str) -> TimeFormat | None:
     days = {"days": 1.0, "hours": 1 / 24, "minutes": 1 / 1440, "seconds": 1 / DAY}.get(unit)
     if days and re.fullmatch(_NUMBER, zero):
         return TimeFormat(float(zero) - JD_OF_MJD_ZERO * (float(zero) > 1e6), days)
-    if days and (mjd := mjd_of_iso(zero)) is not None:
-        return TimeFormat(mjd, days)
-    return TIME_FORMATS.get(text)
-
-
-def mjd_of_iso(text: str) -> float | None:
     with suppress(ValueError):
-        moment = datetime.fromisoformat(text.strip().upper())
-        return UNIX_EPOCH + moment.replace(tzinfo=moment.tzinfo or UTC).timestamp() / DAY
-    return None
+        moment = datetime.fromisoformat(zero.strip().upper() if days else "")
+        seconds = moment.replace(tzinfo=moment.tzinfo or UTC).timestamp()
+        return TimeFormat(UNIX_EPOCH + seconds / DAY, days or 1.0)
+    return TIME_FORMATS.get(text)
 
 
 def _checked_time_format(value: Any, flag: str) -> str:
     text = str(value).casefold().replace(" ", "")
     if time_format_of(text) is None:
-        raise InputError(
-            f"{flag} must be one of {', '.join(TIME_FORMATS)}; not {value!r}. Any other zero is "
-            "given as in jd-2450000, days:59000.5 or seconds:1998-01-01."
-        )
+        raise InputError(f"{flag} cannot be {value!r}. It is one of {_TIME_FORMS}")
     return text
 
 
 def _checked_columns(columns: Any, flag: str) -> dict[str, str]:
     if not isinstance(columns, Mapping):
-        raise InputError(
-            f"columns must map roles to names, as in {{'flux': 'F_X'}}; not {columns!r}."
-        )
+        example = {"flux": "F_X"}
+        raise InputError(f"columns must map roles to names, as in {example}; not {columns!r}.")
     return {one_of(role, ROLES, "A column's role"): str(name) for role, name in columns.items()}
 
 
@@ -137,8 +132,7 @@ class ReadOptions(Options):
     )
     time_format: str | None = option(
         None,
-        f"What the times count, where the file does not say: {', '.join(TIME_FORMATS)}. Any other "
-        "zero is given as in jd-2450000, days:59000.5 or seconds:1998-01-01.",
+        f"What the times count, where the file does not say: {_TIME_FORMS}",
         "NAME",
         check=_checked_time_format,
     )

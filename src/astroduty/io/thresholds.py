@@ -102,9 +102,13 @@ def _from_distance(curves: LightCurves, luminosity: float, factor: float | None)
             "they are in erg/cm2/s."
         )
     distance = _distances(curves)
-    is_given = distance > 0
-    redshift = np.where(is_given, np.nan, _redshifts(sources))
-    distance = np.where(is_given, distance, _luminosity_distance(redshift))
+    is_given = np.isfinite(distance)
+    redshift = _redshifts(sources)
+    if (is_far := ~is_given & (redshift >= _LEAST_REDSHIFT)).any():
+        from astropy import cosmology
+
+        model = getattr(cosmology, _COSMOLOGY)
+        distance[is_far] = model.luminosity_distance(redshift[is_far]).to_value("cm")
     origin = np.where(is_given, "given", f"from the redshift, in the {_COSMOLOGY} cosmology")
     threshold = luminosity / (4 * np.pi * distance**2 * factor)
     return replace(curves, sources=sources.assign(threshold=threshold, distances=origin))
@@ -118,7 +122,7 @@ def _distances(curves: LightCurves) -> Array:
             unit = (_stated_unit(sources, header) or found[2]).casefold()
             if unit in _CM_IN:
                 own = _numbers(sources, header) * _CM_IN[unit]
-                distance = np.where(distance > 0, distance, own)
+                distance = np.where(np.isnan(distance) & (own > 0), own, distance)
             elif found[1] != "d" or (header == "D" and not unit):  # A d may be anything.
                 raise InputError(
                     f"{curves.origin}: the column '{header}' needs its unit in its name: call it "
@@ -135,17 +139,6 @@ def _redshifts(sources: pd.DataFrame) -> Array:
             own = _numbers(sources, header)
             redshift = np.where((redshift > 0) | (own > _MOST_REDSHIFT), redshift, own)
     return redshift
-
-
-def _luminosity_distance(redshift: Array) -> Array:
-    """In cm; NaN unless the redshift is large enough to give one."""
-    distance = np.full(len(redshift), np.nan)
-    if (known := redshift >= _LEAST_REDSHIFT).any():
-        from astropy import cosmology
-
-        model = getattr(cosmology, _COSMOLOGY)
-        distance[known] = model.luminosity_distance(redshift[known]).to_value("cm")
-    return distance
 
 
 def _header(sources: pd.DataFrame, name: str) -> str | None:

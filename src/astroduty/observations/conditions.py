@@ -21,9 +21,22 @@ WEIGHTS = {
     "inverse-duration": "by the inverse of their duration",
 }
 
-_SAME_WITHIN = 1.25  # For lengths of bins and for thresholds.
-_SAME_SPAN_WITHIN = 2.0
-_FALSE_ALARM_RATE = 0.005
+# Of lengths of bins and of thresholds, and of spans. By judgement: months of 28 and 31 days pass.
+_SAME_WITHIN, _SAME_SPAN_WITHIN = 1.25, 2.0
+_FALSE_ALARM_RATE = 0.005  # A quarter of the 2 % that any warning may have.
+# For a methods paragraph: a column of the table of sources, and what its values say.
+_BEFORE_THE_RULE = {
+    "binned": "The points were merged into bins of {} d.",
+    "min_exposure": "Observations with an exposure under {} s were left out.",
+    "min_depth": "Only the points deep enough to have shown the threshold at {} sigma were kept.",
+    "blocks_p0": "Each curve was divided into Bayesian blocks (Scargle et al. 2013) at p0 = {}, "
+    "and each point was given the mean flux of its block.",
+}
+_AFTER_THE_RULE = {
+    "statistics_of": "Its statistics were taken over its detections alone.",
+    "distances": "The distances were {}, and no K-correction was made.",
+    "flux_factor": "One unit of the measured flux was taken as {} erg/cm²/s.",
+}
 
 
 def conditions_of(table: pd.DataFrame) -> dict[str, Any]:
@@ -65,33 +78,29 @@ def compare_conditions(
     """
     sides: dict[str, Any] = {"first": names[0], "second": names[1]}
     findings = []
-    for name, words in (
-        ("rule", "rule"),
-        ("instrument", "instrument"),
-        ("band", "band"),
-        ("bin_days", "bin length"),
-    ):
+    for name in ("rule", "instrument", "band", "bin_days"):
         ours, theirs = _listed(first.get(name)), _listed(second.get(name))
         if ours and (others := [v for v in theirs if all(_differs(v, own) for own in ours)]):
             code = "bins-differ" if name == "bin_days" else "conditions-differ"
-            findings.append(Finding(code, condition=words, ours=ours, theirs=others, **sides))
-    # A prior of an earlier release has no entry, and no blocks.
-    blocks = [side.get("blocks", False) for side in (first, second)]
-    inverse = [
-        any(str(w).startswith("inverse") for w in weights) if weights else None
-        for weights in (_listed(side.get("weights")) for side in (first, second))
-    ]
-    alone = [
-        bool(side.get("statistics_of")) if side.get("weights") else None for side in (first, second)
-    ]
-    uses = {"--blocks": blocks, "--weights inverse-duration": inverse, "--detections-only": alone}
-    for flag, used in uses.items():
-        if set(used) == {True, False}:
-            user, other = names if used[0] else names[::-1]
+            findings.append(Finding(code, condition=name, ours=ours, theirs=others, **sides))
+    for flag, used in _methods(first).items():
+        if {used, _methods(second)[flag]} == {True, False}:
+            user, other = names if used else names[::-1]
             findings.append(Finding("methods-differ", flag=flag, user=user, other=other))
     if first.get("depth") and second.get("depth"):
         findings += _compare_depths(first["depth"], second["depth"], sides)
     return findings
+
+
+def _methods(made: Mapping[str, Any]) -> dict[str, bool | None]:
+    """Whether each flag was used. Counts that were typed in have no weights, and do not say."""
+    weights = [str(name) for name in _listed(made.get("weights"))]
+    is_inverse = any(name.startswith("inverse") for name in weights)
+    return {
+        "--blocks": made.get("blocks", False),  # A prior of an early release has no entry.
+        "--weights inverse-duration": is_inverse if weights else None,
+        "--detections-only": bool(made.get("statistics_of")) if weights else None,
+    }
 
 
 def compare_spans(
@@ -103,19 +112,11 @@ def compare_spans(
         return
     ours, theirs = np.array(days, float)
     if max(ours / theirs, theirs / ours) > _SAME_SPAN_WITHIN:
-        sides: dict[str, Any] = {
-            "first": names[0],
-            "second": names[1],
-            "ours": ours,
-            "theirs": theirs,
-        }
-        rules = (
-            known_rule(str(rule)) for side in (first, second) for rule in _listed(side.get("rule"))
-        )
-        if any(rule and rule.is_relative for rule in rules):
-            yield Finding("own-thresholds-of-unlike-spans", **sides)
-        elif spreads:
-            yield Finding("spreads-of-unlike-spans", **sides)
+        rules = [known_rule(rule) for side in (first, second) for rule in _listed(side.get("rule"))]
+        are_own = any(rule and rule.is_relative for rule in rules)
+        if are_own or spreads:
+            code = "own-thresholds-of-unlike-spans" if are_own else "spreads-of-unlike-spans"
+            yield Finding(code, first=names[0], second=names[1], ours=ours, theirs=theirs)
 
 
 def _compare_depths(
@@ -139,20 +140,7 @@ def _compare_depths(
 
 def describe_counting(table: pd.DataFrame) -> Iterator[str]:
     """Sentences for a methods paragraph, on how the states of a table of sources were made."""
-    if days := _values(table, "binned"):
-        yield f"The points were merged into bins of {_shown(days)} d."
-    if shortest := _values(table, "min_exposure"):
-        yield f"Observations with an exposure under {_shown(shortest)} s were left out."
-    if sigmas := _values(table, "min_depth"):
-        yield (
-            "Only the points deep enough to have shown the threshold at "
-            f"{_shown(sigmas)} sigma were kept."
-        )
-    if p0 := _values(table, "blocks_p0"):
-        yield (
-            f"Each curve was divided into Bayesian blocks (Scargle et al. 2013) at p0 = "
-            f"{_shown(p0)}, and each point was given the mean flux of its block."
-        )
+    yield from _sentences(table, _BEFORE_THE_RULE)
     labels = [label for label in _values(table, "rule") if label != "given"][:5]
     rules = [r.describe() if (r := known_rule(t)) else f"it met the rule '{t}'" for t in labels]
     yield (
@@ -160,12 +148,7 @@ def describe_counting(table: pd.DataFrame) -> Iterator[str]:
         if rules
         else "The states were taken as given [say what rule made them]."
     )
-    if _values(table, "statistics_of"):
-        yield "Its statistics were taken over its detections alone."
-    if origins := _values(table, "distances"):
-        yield f"The distances were {' or '.join(origins)}, and no K-correction was made."
-    if factors := _values(table, "flux_factor"):
-        yield f"One unit of the measured flux was taken as {_shown(factors)} erg/cm²/s."
+    yield from _sentences(table, _AFTER_THE_RULE)
     if depth := conditions_of(table).get("depth"):
         level = f"{depth['threshold']:.3g} {depth['unit']}".strip()
         yield f"For a typical source and point, that is a threshold of {level}."
@@ -178,7 +161,8 @@ def describe_counting(table: pd.DataFrame) -> Iterator[str]:
             "Observations too shallow for an upper limit to lie below the threshold were left "
             "out, whether or not the source was detected in them."
         )
-    if (undecided := np.nansum(_numbers(table, "n_undecided"))) and "intrinsic" not in table:
+    if "taken as off" in _values(table, "undecided"):
+        undecided = np.nansum(_numbers(table, "n_undecided"))
         yield f"Upper limits above the threshold ({undecided:,.0f}) were taken as off."
     if weights := [str(name).partition("+") for name in _values(table, "weights")]:
         ways = " or ".join(dict.fromkeys(WEIGHTS.get(way, f"by {way}") for way, *_ in weights))
@@ -187,6 +171,11 @@ def describe_counting(table: pd.DataFrame) -> Iterator[str]:
         if any(phase for *_, phase in weights) and (periods := _values(table, "period")):
             ways += f", and balanced over the phases of a {_shown(periods)} d period"
         yield f"Observations were weighted {ways}."
+
+
+def _sentences(table: pd.DataFrame, forms: Mapping[str, str]) -> list[str]:
+    held = {column: _values(table, column) for column in forms}
+    return [forms[column].format(_shown(values)) for column, values in held.items() if values]
 
 
 def _values(table: pd.DataFrame, column: str) -> list[Any]:
@@ -199,7 +188,8 @@ def _numbers(table: pd.DataFrame, column: str) -> Any:
 
 
 def _shown(values: list[Any]) -> str:
-    return some(f"{value:g}" if isinstance(value, float) else value for value in values)
+    texts = [f"{value:g}" if isinstance(value, float) else str(value) for value in values]
+    return " or ".join(texts) if len(texts) == 2 else some(texts)
 
 
 def _listed(value: Any) -> list[Any]:

@@ -1,7 +1,7 @@
 """From light curves to states: which points count, how much, and an account of the rest."""
 
-from collections import Counter, defaultdict
-from collections.abc import Iterator, Sequence
+from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,25 +13,9 @@ from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.options import COMMON, COUNTING, Options, option
 from astroduty.common.text import some
-from astroduty.observations.cadence import (
-    assign_bins,
-    average_bins,
-    merge_bins,
-    time_weights,
-    with_bin_lengths,
-)
+from astroduty.observations import cadence, depth
 from astroduty.observations.conditions import WEIGHTS
 from astroduty.observations.curves import MAG, LightCurves, States, join_states, magnitude_of
-from astroduty.observations.depth import (
-    DETECTED,
-    deep_enough,
-    detection_levels,
-    drops_flares,
-    effective_threshold,
-    find_false_alarms,
-    find_uneven_depth,
-    sky_noise,
-)
 from astroduty.observations.given_rules import Luminosity
 from astroduty.observations.limits import limit_sigmas
 from astroduty.observations.orbits import balance_phases
@@ -39,7 +23,7 @@ from astroduty.observations.rules import Rule, Verdict, at_least, canonical_rule
 from astroduty.observations.statistics import BLOCKS_P0, Sample
 
 _DAY = 86400.0
-_NEGLIGIBLE = 0.01  # Of a source's points: too few for a warning.
+_NEGLIGIBLE = 0.01  # Of a source's points: too few to narrow its interval visibly.
 _FAILED = "no error, or one over 10 times the usual, as in a failed fit"
 # These describe plain counting. The intrinsic duty cycle treats such points in its own way.
 _OF_COUNTING = {
@@ -129,22 +113,19 @@ class Counting(Options):
         parse=_number_or_column,
     )
 
-    intrinsic: bool = False
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        if self.epoch is not None and self.period is None:
-            raise InputError("--epoch needs --period.")
-        if self.flux_factor and not isinstance(self.rule, Luminosity):
-            raise InputError("--flux-factor needs a rule such as luminosity:1e36.")
-        if self.drop_unknown and not (self.rule and self.rule.columns):
-            raise InputError("--drop-unknown needs the rule luminosity:X or flux:@NAME.")
-        if self.blocks_p0 != BLOCKS_P0 and not (
-            self.blocks or (self.rule and self.rule.uses_blocks)
+        rule = self.rule or Rule()
+        uses_blocks, has_own_p0 = self.blocks or rule.uses_blocks, self.blocks_p0 != BLOCKS_P0
+        for is_given, can_act, need in (
+            (self.epoch is not None, self.period is not None, "--epoch needs --period"),
+            (self.flux_factor, isinstance(rule, Luminosity), "--flux-factor needs luminosity:X"),
+            (self.drop_unknown, rule.columns, "--drop-unknown needs luminosity:X or flux:@NAME"),
+            (has_own_p0, uses_blocks, "--blocks-p0 needs --blocks, or the term quiescent"),
+            (self.detections_only, rule.is_relative, "--detections-only needs mean: or above:"),
         ):
-            raise InputError("--blocks-p0 needs --blocks, or a rule with the term quiescent.")
-        if self.detections_only and not (self.rule and self.rule.uses_statistics):
-            raise InputError("--detections-only needs a rule with statistics: mean: or above:.")
+            if is_given and not can_act:
+                raise InputError(f"{need}.")
         if self.rule and not self.rule.has_threshold:
             remedy = f"'{self.rule}' has none: use a flux:, mean: or above: rule"
             if self.blocks:
@@ -152,45 +133,34 @@ class Counting(Options):
                 raise InputError(f"--blocks needs a threshold in flux{why}. {remedy}.")
             if self.min_depth:
                 raise InputError(f"--min-depth needs a threshold in flux to reach. {remedy}.")
-        if self.bin and self.rule and self.rule.reads == "ts":
+        if self.bin and rule.reads == "ts":
             raise InputError(
                 "--bin cannot combine test statistics, which need a new fit. Use a rule on the "
                 "fluxes, such as sigma:3."
             )
 
 
-class _Ledger:
-    """Tallies across files, so that a folder gives one finding per cause."""
-
-    def __init__(self) -> None:
-        self.points: Counter[tuple[str, str]] = Counter()
-        self.names: dict[tuple[str, str], list[str]] = defaultdict(list)
-
-    def add(self, code: str, names: Array, per_source: Array, reason: str = "") -> None:
-        if per_source.any():
-            self.points[code, reason] += int(per_source.sum())
-            self.names[code, reason].extend(names[per_source > 0])
-
-    def findings(self) -> Iterator[Finding]:
-        for (code, reason), points in self.points.items():
-            why = {"reason": reason} if reason else {}
-            yield Finding(code, self.names[code, reason], points=points, **why)  # type: ignore[arg-type]
+# For each finding's code and reason: the sources that it hits, each with its number of points.
+Ledger = defaultdict[tuple[str, str], list[tuple[Any, int]]]
 
 
-def without_failed_fits(curves: LightCurves, counting: Counting) -> LightCurves:
-    """Reject failed fits where one would change the states of other points."""
-    rule = counting.rule
-    if not (rule and (rule.uses_statistics or counting.blocks)) or curves.error is None:
-        return curves
-    failed = {_FAILED: Sample(curves, ~curves.is_rejected).failed_fits()}
-    return replace(curves, rejected=curves.rejected | failed)
+def _enter(ledger: Ledger, code: str, names: Array, points: Array, reason: str = "") -> None:
+    if points.any():
+        ledger[code, reason] += zip(names[points > 0], points[points > 0].tolist(), strict=True)
+
+
+def _without_failed_fits(curves: LightCurves) -> LightCurves:
+    failed = Sample(curves, ~curves.is_rejected).failed_fits()
+    return replace(curves, rejected=curves.rejected | {_FAILED: failed})
 
 
 def bin_curves(files: list[LightCurves], counting: Counting) -> list[LightCurves]:
     """Apply --bin. Fluxes are averaged; given states and labels go by their majority."""
-    files = [without_failed_fits(curves, counting) for curves in files]
+    if counting.rule and (counting.rule.is_relative or counting.blocks):
+        # Here a failed fit would change the states of other points.
+        files = [c if c.error is None else _without_failed_fits(c) for c in files]
     if counting.weights != "inverse-duration":  # Those durations are of nights, not of bins.
-        files = [with_bin_lengths(curves) for curves in files]
+        files = [cadence.with_bin_lengths(curves) for curves in files]
     if counting.bin is None:
         return files
     binned, coarse, n_points, n_bins = [], [], 0, 0
@@ -202,16 +172,15 @@ def bin_curves(files: list[LightCurves], counting: Counting) -> list[LightCurves
         else:
             verdict = _judge(Sample(curves, usable), rule)
             usable &= verdict.usable
-        bins = assign_bins(curves, usable, counting.bin)
+        bins = cadence.assign_bins(curves, usable, counting.bin)
         if is_averaged:
-            merged = average_bins(curves, bins)
+            merged = cadence.average_bins(curves, bins)
         else:
             share = np.bincount(bins, verdict.on) / np.bincount(bins)
             is_on = share > 0 if rule and rule.is_detection else share >= 0.5
-            merged = merge_bins(curves, bins, verdict.on == is_on[bins])
-        own = pd.to_numeric(
-            curves.sources.reindex(columns=["bin_days"])["bin_days"], errors="coerce"
-        )
+            merged = cadence.merge_bins(curves, bins, verdict.on == is_on[bins])
+        stated = curves.sources.get("bin_days", pd.Series(np.nan, curves.sources.index))
+        own = pd.to_numeric(stated, errors="coerce")
         is_coarse = _is_coarser(curves, own.to_numpy(float), counting.bin)
         sources = merged.sources.assign(bin_days=own.where(is_coarse, np.fmax(own, counting.bin)))
         if not is_coarse.all():
@@ -235,49 +204,57 @@ def _is_coarser(curves: LightCurves, own_days: Array, days: float) -> Array:
     return 2 * sample.total(length * (length > 1.2 * days)) > sample.total(length)
 
 
-def select_states(files: Sequence[LightCurves], counting: Counting) -> States:
-    """The states of light curves that are already binned, and in the rule's unit."""
-    ledger, rule = _Ledger(), counting.rule
+def select_states(
+    files: Sequence[LightCurves], counting: Counting, *, as_counted: bool = True
+) -> States:
+    """The states of light curves that are already binned, and in the rule's unit.
+
+    Unless they are taken `as_counted`, a model will weigh the points that decide nothing.
+    """
+    ledger, rule = Ledger(list), counting.rule
     states = join_states([_File(curves, counting, ledger).states() for curves in files])
     states = states.in_time_order()
     names = states.sources["source"].to_numpy()
-    is_same_source = np.diff(states.owner, prepend=-1) == 0
-    repeated = (np.diff(states.time, prepend=np.nan) == 0) & is_same_source
-    ledger.add("repeated-times", names, _if_notable(states.total(repeated), states.n_obs))
-    ledger.add("no-observations", names, states.n_obs == 0)
-    ledger.add("untimed", names, ~states.timed & (states.n_obs > 1))
-    report(*(f for f in ledger.findings() if not (counting.intrinsic and f.code in _OF_COUNTING)))
-    if not counting.intrinsic and (undecided := _undecided_that_matter(states)).any():
-        report(Finding("undecided-limits", names[undecided > 0], points=int(undecided.sum())))
+    is_repeat = (states.time[1:] == states.time[:-1]) & (states.owner[1:] == states.owner[:-1])
+    repeats = np.bincount(states.owner[1:][is_repeat], minlength=len(names))
+    _enter(ledger, "repeated-times", names, repeats * (repeats > _NEGLIGIBLE * states.n_obs))
+    _enter(ledger, "no-observations", names, states.n_obs == 0)
+    _enter(ledger, "untimed", names, ~states.timed & (states.n_obs > 1))
+    if as_counted and "n_undecided" in states.sources and "threshold" in states.sources:
+        states = _with_undecided_as_off(states, ledger)
+    for (code, reason), hits in ledger.items():  # A folder gives one finding for each cause.
+        if as_counted or code not in _OF_COUNTING:
+            sources, points = zip(*hits, strict=True)
+            why: dict[str, Any] = {"reason": reason} if reason else {}
+            report(Finding(code, sources, points=int(sum(points)), **why))
     if rule:
-        report(*rule.check(files), *find_false_alarms(states, rule))
+        report(*rule.check(files), *depth.find_false_alarms(states, rule))
     if counting.min_exposure is not None:
         lost = states.sources["p_short"]
         spread = f"{lost.max():.2%}" if len(lost) == 1 else f"{lost.min():.2%} to {lost.max():.2%}"
         report(Finding("short-exposures", spread=spread))
     if counting.weights == "time":
-        states = replace(states, weight=time_weights(states))
+        states = replace(states, weight=cadence.time_weights(states))
     if counting.weights == "inverse-duration" and len(names) > 1 and len(states.on):
         pooled = float(np.average(states.counted, weights=states.weight))
         report(Finding("pooled-nights", names, dc=100 * pooled))
     if counting.period is not None:
         states = balance_phases(states, counting.period, counting.epoch)
     if rule and states.level is not None:
-        report(*find_uneven_depth(states, states.gather(files, "flux"), states.level, rule))
+        report(*depth.find_uneven_depth(states, states.gather(files, "flux"), states.level, rule))
     return states
 
 
-def _if_notable(some_points: Array, all_points: Array) -> Array:
-    return some_points * (some_points > _NEGLIGIBLE * all_points)
-
-
-def _undecided_that_matter(states: States) -> Array:
-    """Each source's undecided limits, if they could move its count, or all counts, by an error."""
-    if "threshold" not in states.sources or "n_undecided" not in states.sources:
-        return np.zeros(len(states.sources))
-    undecided, n_on = np.nan_to_num(states.sources["n_undecided"]), states.total(states.on)
+def _with_undecided_as_off(states: States, ledger: Ledger) -> States:
+    """Warn of the limits that could move their source's count, or all counts, by an error."""
+    sources, n_on = states.sources, states.total(states.on)
+    undecided = np.nan_to_num(sources["n_undecided"])
     variance = n_on * (1 - n_on / np.maximum(states.n_obs, 1))
-    return undecided * ((undecided**2 > variance) | (undecided.sum() ** 2 > variance.sum()))
+    matter = (undecided**2 > variance) | (undecided.sum() ** 2 > variance.sum())
+    _enter(ledger, "undecided-limits", sources["source"].to_numpy(), undecided * matter)
+    if undecided.any() and "undecided" not in sources:
+        return replace(states, sources=sources.assign(undecided="taken as off"))
+    return states
 
 
 def with_energy_fraction(states: States, files: Sequence[LightCurves]) -> States:
@@ -288,7 +265,12 @@ def with_energy_fraction(states: States, files: Sequence[LightCurves]) -> States
     if all(curves.flux is None for curves in files):
         return states
     flux = states.gather(files, "flux")
-    if (is_wild := _wild_failures(states, files, flux)).any():
+    size = np.nan_to_num(np.abs(flux), posinf=0)
+    if (is_wild := size > (0.1 * states.total(size))[states.owner]).any():
+        # A failed fit that still counts, and holds over a tenth of its source's flux.
+        marked = [replace(c, state=Sample(c, ~c.is_rejected).failed_fits()) for c in files]
+        is_wild &= states.gather(marked, "state") > 0
+    if is_wild.any():
         names = states.sources["source"][states.total(is_wild) > 0]
         report(Finding("energy-without-failed-fits", names, points=int(is_wild.sum())))
         flux = np.where(is_wild, 0, flux)
@@ -305,16 +287,6 @@ def with_energy_fraction(states: States, files: Sequence[LightCurves]) -> States
     if (is_noise := fractions["energy_fraction"] > 1.05).any():
         report(Finding("energy-fraction-over-one", states.sources["source"][is_noise]))
     return replace(states, sources=states.sources.assign(**fractions))
-
-
-def _wild_failures(states: States, files: Sequence[LightCurves], flux: Array) -> Array:
-    """Mark the failed fits that still count, where each holds over a tenth of its source's flux."""
-    size = np.nan_to_num(np.abs(flux), posinf=0)
-    is_wild = size > (0.1 * states.total(size))[states.owner]
-    if is_wild.any():
-        marked = [replace(c, state=Sample(c, ~c.is_rejected).failed_fits()) for c in files]
-        is_wild &= states.gather(marked, "state") > 0
-    return is_wild
 
 
 def _rule_for(curves: LightCurves, counting: Counting) -> Rule | None:
@@ -343,8 +315,6 @@ def _judge(sample: Sample, rule: Rule | None) -> Verdict:
     """Apply the rule, or take the states that the table gives."""
     curves = sample.curves
     if rule is not None:
-        if rule.relies_on in curves.remarks:
-            report(curves.remarks[rule.relies_on])
         return rule.apply(sample)
     if curves.state is None:
         example = "mean:1.5" if curves.error is None and curves.flux is not None else "sigma:3"
@@ -359,34 +329,38 @@ def _judge(sample: Sample, rule: Rule | None) -> Verdict:
 class _File:
     """The points of one file on their way to states. Each step drops some, or describes them."""
 
-    def __init__(self, curves: LightCurves, counting: Counting, ledger: _Ledger) -> None:
+    def __init__(self, curves: LightCurves, counting: Counting, ledger: Ledger) -> None:
         self.curves, self.counting, self.ledger = curves, counting, ledger
         self.rule = _rule_for(curves, counting)
         self.names = curves.sources["source"].to_numpy()
         self.sizes = np.bincount(curves.owner, minlength=len(self.names))
         self.kept = np.ones(len(curves.owner), dtype=bool)
         self.described: dict[str, Any] = {}  # Columns for the table of sources.
-        self.extras: dict[str, Array | None] = {"duration": curves.duration}  # Fields of `States`.
+        # Fields of `States`.
+        self.extras = {"exposure": curves.column("exposure"), "duration": curves.duration}
 
     def count(self, mask: Array) -> Array:
         if mask.all() or not mask.any():
             return self.sizes * int(mask.any())
         return np.bincount(self.curves.owner[mask], minlength=len(self.names))
 
-    def note(self, code: str, mask: Array, reason: str = "") -> None:
-        self.ledger.add(code, self.names, self.count(mask & self.kept), reason)
+    def note(self, code: str, per_source: Array, reason: str = "") -> None:
+        _enter(self.ledger, code, self.names, per_source, reason)
 
-    def drop(self, mask: Array, reason: str = "", code: str = "points-dropped") -> None:
-        self.note(code, mask, reason)
-        self.kept = self.kept & ~mask
+    def drop(self, mask: Array, reason: str) -> None:
+        if mask.any():
+            self.note("points-dropped", self.count(mask & self.kept), reason)
+            self.kept = self.kept & ~mask
 
-    def has(self, name: str) -> Array:
-        return self.count(np.isfinite(self.curves.column(name))) > 0
-
-    def require(self, has: Array, need: str, remedy: str) -> None:
-        if not has.all():
-            lacking = some(self.names[~has])
-            raise InputError(f"{self.curves.origin}: {need} for {lacking}. {remedy}.")
+    def has(self, values: Array, needed_by: str = "", role: str = "") -> Array:
+        """Mark the sources that have any of these values. Refuse the others, if they are needed."""
+        has = self.count(np.isfinite(values)) > 0
+        if needed_by and (lacking := ~has & (self.count(self.kept) > 0)).any():
+            raise InputError(
+                f"{self.curves.origin}: {needed_by} needs {role}s, and there are none for "
+                f"{some(self.names[lacking])}. Name them with --column {role}=NAME."
+            )
+        return has
 
     def sample(self) -> Sample:
         counting = self.counting
@@ -398,78 +372,59 @@ class _File:
             self.drop(mask, reason)
         time = curves.column("time")
         if not (is_timed := np.isfinite(time)).all():
-            self.drop(~is_timed & self.has("time")[curves.owner], "no usable time")
+            self.drop(~is_timed & self.has(time)[curves.owner], "no usable time")
             time = np.where(is_timed, time, np.nan)
         weight = self.weigh()
         if counting.min_exposure is not None:
             self.cut_short(counting.min_exposure)
         if counting.blocks:  # Before any statistic is taken.
             self.drop(~self.sample().fits_in_blocks, "no usable value or error")
-        if (
-            self.rule
-            and self.rule.has_threshold
-            and (counting.min_depth or counting.drop_undecided)
-        ):
+        cuts_by_depth = counting.min_depth or counting.drop_undecided
+        if cuts_by_depth and self.rule and self.rule.has_threshold:
             self.cut_shallow()
-        elif counting.drop_undecided:
-            self.ledger.add("nothing-undecided", self.names, self.sizes)
+        elif cuts_by_depth:
+            self.note("nothing-undecided", self.sizes)
         on = self.judge()
-        sources = curves.sources.assign(
-            rule=str(self.rule) if self.rule else curves.sources.get("rule", "given"),
-            counted="off" if counting.inactive else "on",
-            n_dropped=self.count(~self.kept),
-            **self.described,
-        )
-        rows = slice(None) if self.kept.all() else self.kept  # A slice copies nothing.
-        columns = (curves.owner, time, on, curves.column("exposure"), weight)
-        extras: dict[str, Any] = {
-            name: values[rows] for name, values in self.extras.items() if values is not None
+        made = {
+            "rule": str(self.rule) if self.rule else curves.sources.get("rule", "given"),
+            "counted": "off" if counting.inactive else "on",
+            "n_dropped": self.count(~self.kept),
         }
-        owner, time, on, exposure, weight = (column[rows] for column in columns)
-        point = np.flatnonzero(self.kept)
-        return States(
-            sources, owner, time, on, exposure, weight, point, counting.inactive, **extras
-        )
+        sources = pd.DataFrame({**curves.sources, **made, **self.described})
+        fields = {"owner": curves.owner, "time": time, "on": on, "weight": weight, **self.extras}
+        rows = slice(None) if self.kept.all() else self.kept  # A slice copies nothing.
+        kept: dict[str, Any] = {name: v[rows] for name, v in fields.items() if v is not None}
+        return States(sources, point=np.flatnonzero(self.kept), inactive=counting.inactive, **kept)
 
     def weigh(self) -> Array:
         """Weights by time and by phase are set later, when it is known which points count."""
         curves, chosen, owner = self.curves, self.counting.weights, self.curves.owner
         exposure, duration = curves.column("exposure"), curves.column("duration")
-        has_exposure, has_duration = self.has("exposure"), self.has("duration")
-        needs_exposure = chosen == "exposure" or self.counting.min_exposure is not None
-        if needs_exposure:
-            need = "--weights exposure and --min-exposure need exposures, and there are none"
-            self.require(has_exposure, need, "Name them with --column exposure=NAME")
-        if chosen == "time":
-            need = "--weights time needs times, and there are none"
-            self.require(self.has("time") | (self.sizes == 0), need, "Add --column time=NAME")
         if chosen == "inverse-duration" and curves.duration is None:
-            duration, has_duration = exposure / _DAY, has_exposure
-        if chosen in ("duration", "inverse-duration"):
-            self.require(
-                has_duration,
-                f"--weights {chosen} needs the length of each bin, and there is none",
-                "Name it with --column duration=NAME, or the edges with time_start= and time_stop=",
+            duration = exposure / _DAY
+        if role := (chosen or "equal").removeprefix("inverse-").removeprefix("equal"):
+            self.has(
+                duration if role == "duration" else curves.column(role), f"--weights {chosen}", role
             )
         ways = np.full(len(self.names), chosen or "equal", dtype=object)
         if chosen is None:
             # A merged night is one observation, however many exposures it holds.
-            ways[has_exposure & ("binned" not in curves.sources)] = "exposure"
+            ways[self.has(exposure) & ("binned" not in curves.sources)] = "exposure"
             # A table of states has durations only if it was weighted by them.
-            uneven = has_duration & ((ways == "equal") | (curves.state is not None)) & curves.uneven
-            ways[uneven] = "duration"
-            is_even = curves.sources.get("bin_days", pd.Series(np.nan)).notna().to_numpy()
-            self.ledger.add("uneven-bins", self.names, uneven & ~is_even)
+            if curves.uneven:
+                uneven = self.has(duration) & ((ways == "equal") | (curves.state is not None))
+                ways[uneven] = "duration"
+                is_even = curves.sources.get("bin_days", pd.Series(np.nan)).notna().to_numpy()
+                self.note("uneven-bins", uneven & ~is_even)
         self.described["weights"] = ways.astype(str)
-
-        by_exposure = (ways == "exposure")[owner]
-        by_duration = np.isin(ways, ["duration", "inverse-duration"])[owner]
-        unexposed = (by_exposure | needs_exposure) & ~_is_positive(exposure) & self.kept
-        self.drop(unexposed, "no usable exposure")
-        self.drop(by_duration & ~_is_positive(duration), "a bin of no length")
         weight = np.ones(len(owner))
-        np.copyto(weight, exposure, where=by_exposure)
-        np.copyto(weight, duration, where=by_duration & self.kept)
+        for way, values, lack in (
+            ("exposure", exposure, "no usable exposure"),
+            ("duration", duration, "a bin of no length"),
+        ):
+            if (is_used := np.isin(ways, [way, f"inverse-{way}"])).any():
+                self.drop(is_used[owner] & ~_is_positive(values), lack)
+                np.copyto(weight, values, where=is_used[owner] & self.kept)
         return self.stretch() / weight if chosen == "inverse-duration" else weight
 
     def stretch(self) -> Array:
@@ -481,11 +436,13 @@ class _File:
             redshift = redshift.to_numpy(float)[curves.owner]
         is_known = _is_positive(1 + redshift)
         if is_known.any():
-            self.note("no-redshift", ~is_known)
+            self.note("no-redshift", self.count(self.kept & ~is_known))
         return np.where(is_known, 1 + redshift, 1)
 
     def cut_short(self, least: float) -> None:
         exposure, size = self.curves.column("exposure"), len(self.names)
+        self.has(exposure, "--min-exposure", "exposure")
+        self.drop(~_is_positive(exposure), "no usable exposure")
         spent, short = np.where(self.kept, exposure, 0), exposure < least
         lost, total = (np.bincount(self.curves.owner, s, size) for s in (spent * short, spent))
         self.described |= {"min_exposure": least, "p_short": lost / np.maximum(total, 1e-300)}
@@ -499,47 +456,39 @@ class _File:
         assert verdict.threshold is not None and verdict.undecided is not None
         self.drop(~verdict.usable, "no usable value")
         sample = self.sample()
-        noise, is_of_sky = sky_noise(sample)
+        noise, is_of_sky = depth.sky_noise(sample)
         sigmas, reason = np.zeros(len(self.names)), "too shallow for a limit to decide"
         if counting.drop_undecided:
             self.described["undecided"] = "left out"
             is_open = self.count(verdict.undecided & self.kept) > 0
             if not is_open.any():
-                self.ledger.add("nothing-undecided", self.names, ~is_open)
+                self.note("nothing-undecided", ~is_open)
             sigmas = np.where(is_open, limit_sigmas(curves, self.kept), 0)
             # A limit that has an error says how many of them it is.
             stated = sample.median(curves.column("limit") / noise, self.kept & verdict.undecided)
             sigmas = np.where(stated > 0, stated, sigmas)
         if counting.min_depth:
-            self.require(
-                (self.count(np.isfinite(noise)) > 0) | (self.count(self.kept) == 0),
-                "--min-depth needs errors or limits, and there are none",
-                "Name them with --column error=NAME",
-            )
+            self.has(noise, "--min-depth", "error")
             is_stated = (curves.mid_error > 0) | (curves.column("depth_error") > 0)
-            self.note("limits-in-depth", curves.is_bare_limit & ~is_stated)
+            self.note("limits-in-depth", self.count(self.kept & curves.is_bare_limit & ~is_stated))
             self.described["min_depth"] = counting.min_depth
             sigmas = np.maximum(sigmas, counting.min_depth)
             reason = f"too shallow to show the threshold at {counting.min_depth:g} sigma"
         largest = verdict.threshold / np.where(sigmas > 0, sigmas, np.nan)
-        deep = (
-            deep_enough(sample, noise, is_of_sky, largest, verdict.on) | (sigmas == 0)[curves.owner]
-        )
+        deep = depth.deep_enough(sample, noise, is_of_sky, largest, verdict.on)
+        deep |= (sigmas == 0)[curves.owner]
         # Detections with no errors and no exposures have no depth to be judged by.
-        is_unknown = sample.measured & ~deep
-        is_unknown &= (self.count(sample.measured & np.isfinite(noise)) == 0)[curves.owner]
-        if (
-            is_biased := (self.count(is_unknown) > 0)
-            & (self.count(self.kept & ~deep & ~is_unknown) > 0)
-        ).any():
+        has_depths = self.count(sample.measured & np.isfinite(noise)) > 0
+        is_unknown = sample.measured & ~deep & ~has_depths[curves.owner]
+        deep |= is_unknown
+        if (is_biased := self.count(is_unknown) * self.count(self.kept & ~deep) > 0).any():
             raise InputError(
                 f"{curves.origin}: the detections of {some(self.names[is_biased])} have no errors, "
                 "so a cut by depth would drop only limits, and make the DC too high. Name the "
                 "errors or exposures with --column error=NAME or exposure=NAME, or make no cut."
             )
-        deep |= is_unknown
-        is_flare = verdict.on & (sample.flux >= DETECTED * noise)
-        self.ledger.add("depth-cut-drops-flares", self.names, drops_flares(sample, deep, is_flare))
+        is_flare = verdict.on & (sample.flux >= depth.DETECTED * noise)
+        self.note("depth-cut-drops-flares", depth.drops_flares(sample, deep, is_flare))
         self.drop(~deep, reason)
 
     def judge(self) -> Array:
@@ -548,15 +497,16 @@ class _File:
         self.drop(~verdict.usable, "no usable value")
         if curves.flux is not None:
             is_blank = (self.count(self.kept) > 5) & (self.count(curves.flux != 0) == 0)
-            self.ledger.add("all-fluxes-zero", self.names, is_blank)
+            self.note("all-fluxes-zero", is_blank)
         if rule is None:
             return verdict.on
         for code, per_source in rule.doubts(sample, verdict):
-            self.ledger.add(code, self.names, per_source)
+            self.note(code, per_source)
         if rule.is_detection and (curves.error is not None or curves.limit is not None):
-            levels = self.extras["level"] = detection_levels(self.sample(), rule)
+            judged = self.sample()
+            levels = self.extras["level"] = depth.detection_levels(judged, rule)
             self.record(
-                "effective_threshold", effective_threshold(self.sample(), levels, verdict.on)
+                "effective_threshold", depth.effective_threshold(judged, levels, verdict.on)
             )
         if verdict.threshold is None or verdict.undecided is None:
             return verdict.on
@@ -570,21 +520,20 @@ class _File:
         if self.counting.detections_only:
             self.described["statistics_of"] = "detections"
         self.described["n_undecided"] = self.count(undecided & self.kept)
-        if self.described["n_undecided"].any() and not self.counting.intrinsic:
-            self.described.setdefault("undecided", "taken as off")
-        self.note("undecided-lower-limits", curves.marks("is_lower") & ~on)
+        is_too_low = self.kept & curves.marks("is_lower") & ~on
+        self.note("undecided-lower-limits", self.count(is_too_low))
         return on
 
     def judge_blocks(self, sample: Sample, threshold: Array) -> tuple[Array, Array]:
         """Whether each point's block is on, and whether its limits would allow it to be."""
         blocks = sample.blocks
         n_blocks = np.bincount(blocks.owner, minlength=len(self.names))
-        self.ledger.add("one-block", self.names, n_blocks == 1)
+        self.note("one-block", n_blocks == 1)
         self.described |= {"blocks_p0": self.counting.blocks_p0, "n_blocks": n_blocks}
         level = threshold[blocks.owner]
         on = at_least(blocks.flux, level) & blocks.is_seen
         could_be_on = at_least(blocks.flux + 2 * blocks.error, level)
-        if self.rule and self.rule.uses_statistics:
+        if self.rule and self.rule.is_relative:
             # Neither the quiescent block nor the one block of a steady source is above itself.
             sets_level = (n_blocks[blocks.owner] == 1) | self.rule.uses_blocks
             sets_level &= np.isclose(blocks.flux, level, 1e-9, 0)
@@ -608,8 +557,3 @@ class _File:
 
 def _is_positive(values: Array) -> Array:
     return (values > 0) & (values < np.inf)
-
-
-def weighted_dc(states: States) -> Array:
-    """T_active / T_total for each source (the paper's Eq. 1); NaN with no observations."""
-    return states.share(states.counted)

@@ -1,6 +1,6 @@
 """Counts (N observations of a source, m of them on)."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -10,7 +10,6 @@ import pandas as pd
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.common.text import free_name, some
-from astroduty.observations.counting import weighted_dc
 from astroduty.observations.curves import MADE_WITH, States
 
 # Past this, float64 no longer holds every whole number.
@@ -141,9 +140,9 @@ class Counts:
 
 
 def tally(states: States) -> pd.DataFrame:
-    """The counts table of these states, with m = N × DC."""
+    """The counts table of these states, with m = N × T_active / T_total (the paper's Eq. 1)."""
     n_obs = states.n_obs
-    n_on = np.nan_to_num(weighted_dc(states)) * n_obs
+    n_on = np.nan_to_num(states.share(states.counted)) * n_obs
     n_on = np.where(np.abs(n_on - n_on.round()) < 1e-9, n_on.round(), n_on)
     described = states.sources
     first = {"source": described["source"], "n_obs": n_obs, "n_on": n_on, "rule": described["rule"]}
@@ -168,63 +167,50 @@ def which_dc(table: pd.DataFrame) -> str:
     return f"The DC is the underlying one; but for {some(names)}, that of the span observed."
 
 
-def check_counts(
-    n_obs: Array,
-    n_on: Array | None,
-    dc: Array | None,
-    n_eff: Array | None,
-    where: Callable[[int], str],
-) -> Array:
-    """Validate flat arrays of one length, and return n_on. `where` names a row for an error."""
-
-    def refuse(bad: Array, cause: Callable[[int], str]) -> None:
+def check_counts(columns: Mapping[str, Array], where: Callable[[int], str]) -> Array:
+    """Validate flat arrays of one length, by their names, and return n_on. `where` names a row."""
+    held, n_obs = dict(columns), columns["n_obs"]
+    with np.errstate(invalid="ignore"):
+        held["implied"] = np.where(n_obs == 0, 0.0, held.get("dc", np.nan) * n_obs)
+    given = held.get("n_on", held["implied"])
+    held["n_on"] = np.where(np.isnan(given), held["implied"], given)
+    for bad, cause in _faults(held, gives_n_on="n_on" in columns):
         if bad.any():
             row, others = int(bad.argmax()), int(bad.sum()) - 1
-            more = f" ({others:,} more like it.)" if others else ""
-            raise InputError(f"{where(row)}{cause(row)}{more}")
+            cause = cause.format(**{name: f"{values[row]:g}" for name, values in held.items()})
+            raise InputError(where(row) + cause + f" ({others:,} more like it.)" * bool(others))
+    return np.minimum(held["n_on"], n_obs)
 
-    def check_number(name: str, values: Array, needed: Array | bool = True) -> None:
-        refuse(np.isnan(values) & needed, lambda i: f"{name} is missing or not a number.")
-        refuse(np.isinf(values), lambda i: f"{name} is infinite.")
-        refuse(values < 0, lambda i: f"{name} is negative ({values[i]:g}).")
 
-    check_number("n_obs", n_obs)
-    refuse(n_obs > _MOST_OBSERVATIONS, lambda i: f"n_obs ({n_obs[i]:g}) is over the limit of 9e15.")
-    if n_eff is not None:
-        check_number("n_eff", n_eff)
-        refuse(
-            (n_eff > n_obs * (1 + 1e-9)) | ((n_eff == 0) & (n_obs > 0)),
-            lambda i: f"n_eff ({n_eff[i]:g}) must be above 0 and at most n_obs ({n_obs[i]:g}).",
+def _faults(held: Mapping[str, Array], gives_n_on: bool) -> Iterator[tuple[Array, str]]:
+    """The rows that have each fault, and its cause. A name in braces is the row's value."""
+    n_obs, n_on = held["n_obs"], held["n_on"]
+    may_lack = {"dc": gives_n_on or n_obs == 0, "n_episodes": True}
+    for name in [
+        name for name in (*EPISODE_COLUMNS, "n_obs", "n_eff", "dc", "n_on") if name in held
+    ]:
+        is_missing = np.isnan(held[name]) & np.logical_not(may_lack.get(name, False))
+        yield is_missing, f"{name} is missing or not a number."
+        yield held[name] < 0, f"{name} is negative ({{{name}}})."
+        yield held[name] > _MOST_OBSERVATIONS, f"{name} is infinite, or over the limit of 9e15."
+    if "n_episodes" in held:
+        yield held["n_episodes"] % 1 > 0, "n_episodes is not a whole number."
+        yield (n_on == 0) & (held["n_episodes"] > 0), "it has episodes, but days_on is 0."
+    if "n_eff" in held:
+        is_wrong = (held["n_eff"] > n_obs * (1 + 1e-9)) | ((held["n_eff"] == 0) & (n_obs > 0))
+        yield is_wrong, "n_eff ({n_eff}) must be above 0 and at most n_obs ({n_obs})."
+    if "dc" in held:
+        cause = "dc is {dc}, but a duty cycle lies between 0 and 1"
+        yield held["dc"] > 100, f"{cause} (0% and 100%)."
+        remedy = (
+            "For percent, write {dc}%; in a table, a % in the header or --percent does the same."
         )
-    implied = np.where(n_obs == 0, 0.0, np.nan)
-    if dc is not None:
-        check_number("dc", dc, needed=n_on is None and n_obs > 0)
-        refuse(
-            dc > 1,
-            lambda i: (
-                f"dc is {dc[i]:g}, but a duty cycle lies between 0 and 1. For percent, write "
-                f"{dc[i]:g}%; in a table, a % in the header or --percent does the same."
-                if dc[i] <= 100
-                else f"dc is {dc[i]:g}, but a duty cycle lies between 0 and 1 (0% and 100%)."
-            ),
-        )
-        implied = np.where(n_obs == 0, 0.0, dc * n_obs)
-    given = implied if n_on is None else np.where(np.isnan(n_on), implied, n_on)
-    check_number("n_on", given)
-    refuse(
-        given > n_obs * (1 + 1e-12),
-        lambda i: f"n_on ({given[i]:g}) is greater than n_obs ({n_obs[i]:g}).",
-    )
-    if n_on is not None and dc is not None:
-        slack = n_obs * _rounding_error(dc, 2) + _rounding_error(given, 1) * (given % 1 > 0)
-        refuse(
-            np.abs(given - implied) > slack,
-            lambda i: (
-                f"n_on and dc disagree: {given[i]:g} of {n_obs[i]:g} is "
-                f"{given[i] / n_obs[i]:.4g}, not {dc[i]:g}. Give only one of them."
-            ),
-        )
-    return np.minimum(given, n_obs)
+        yield held["dc"] > 1, f"{cause}. {remedy}"
+    yield n_on > n_obs * (1 + 1e-12), "n_on ({n_on}) is greater than n_obs ({n_obs})."
+    if "dc" in held and gives_n_on:
+        slack = n_obs * _rounding_error(held["dc"], 2) + _rounding_error(n_on, 1) * (n_on % 1 > 0)
+        cause = "n_on and dc disagree: {dc} of {n_obs} is {implied}, not {n_on}. Give only one."
+        yield np.abs(n_on - held["implied"]) > slack, cause
 
 
 def _rounding_error(values: Array, fewest_decimals: int) -> Array:

@@ -29,8 +29,6 @@ _FAR_BELOW, _FAR_ABOVE = 1e-3, 1e5
 
 
 class GivenThreshold(ThresholdRule):
-    relies_on = "scale"
-
     def threshold(self, sample: Sample) -> Array:
         return np.asarray(sample.curves.sources["threshold"], float)
 

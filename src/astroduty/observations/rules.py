@@ -22,7 +22,8 @@ from astroduty.observations.statistics import STATISTICS, Sample
 
 # A tie such as 0.3 against 3 x 0.1 must not depend on units or on binary rounding.
 _TIE = 1e-12
-# A threshold is taken for a slip at these multiples of the highest flux.
+# A threshold is taken for a slip at these multiples of the highest flux. X-ray transients span
+# some seven decades, and few flares are ten times any that was seen.
 _FAR_BELOW, _FAR_ABOVE = 1e-7, 10
 _MOST_MAGNITUDES = 100
 _KNOWN_WITHIN = 4  # A threshold that falls by more with its limits at 0 rests on their stand-ins.
@@ -55,7 +56,7 @@ class Rule:
     example: ClassVar[str]
     help: ClassVar[str]
     reads: ClassVar[str] = "flux"  # The field of `LightCurves` that it judges.
-    relies_on: ClassVar[str] = ""  # The key of `LightCurves.remarks` that concerns it.
+    relies_on: ClassVar[str] = ""
     has_threshold: ClassVar[bool] = False  # In flux, one per source.
     is_relative: ClassVar[bool] = False  # Each source sets its own threshold.
     is_detection: ClassVar[bool] = False  # Its threshold in flux moves with the errors.
@@ -196,11 +197,14 @@ class Detected(Rule):
         usable = curves.is_limit | np.isfinite(sample.flux) | (curves.flux is None)
         return Verdict(~curves.is_limit & ~curves.marks("is_empty"), usable)
 
+    def check(self, files: Sequence[LightCurves]) -> Iterator[Finding]:
+        return (remark for curves in files for remark in curves.remarks.values())
+
 
 class Sigma(Rule):
     form, example = "sigma:N", "sigma:3"
     help = "a flux of at least N times its error"
-    relies_on, is_detection = "ratios", True
+    is_detection = True
     scan_form, scan_axis, customary = "sigma", "Threshold (σ)", (1.0, 5.0)
 
     @property
@@ -266,7 +270,7 @@ class ThresholdRule(Rule):
         curves = sample.curves
         flux = curves.require("flux", f"the rule '{self}'", "flux or rate")
         threshold, is_limit = self.threshold(sample.for_statistics), curves.marks("is_limit")
-        if self.uses_statistics:  # Limits alone set no level.
+        if self.is_relative:  # Limits alone set no level.
             threshold = np.where(sample.total(sample.measured) > 0, threshold, np.nan)
         level = threshold[curves.owner]
         undecided = is_limit & (curves.limit is not None) & np.isfinite(level)
@@ -278,7 +282,7 @@ class ThresholdRule(Rule):
 class Flux(ThresholdRule):
     form, example = "flux:X", "flux:1e-7, flux:50mCrab or flux:19.5mag"
     help = "a flux of at least X, in the file's unit or as in 50mCrab, 2mJy or 19.5mag"
-    relies_on, scan_form = "scale", "flux"
+    scan_form = "flux"
 
     def with_argument(self, text: str | None) -> Self:
         value, unit = _number(text), ""
@@ -368,7 +372,7 @@ class Above(ThresholdRule):
         f"a flux of at least a sum of the source's own {', '.join(STATISTICS)}, each after an "
         "optional number; a last term such as 1mag makes the threshold that much brighter"
     )
-    relies_on, is_relative, scan_form = "ratios", True, "above:median+mag"
+    is_relative, scan_form = True, "above:median+mag"
 
     @property
     def terms(self) -> tuple[tuple[float, str], ...]:

@@ -17,7 +17,7 @@ BLOCKS_P0 = 0.05
 # The time to find the blocks of a steady source grows as the square of its points.
 _MOST_FOR_BLOCKS = 200_000
 _MAD_TO_SIGMA = 1.482602218505602
-_FAILED_ERROR = 10  # Times the source's median error.
+_FAILED_ERROR = 10  # Times the source's median error: that of a hundredth of the usual exposure.
 _FEW = 0.1  # Of a source's points. More than that are another instrument, or a bright state.
 # The significance that vouches for a point with a large error. Likelihood fits, which have a test
 # statistic, can fail at several sigma; elsewhere an error may be a fixed share of the flux.
@@ -82,6 +82,8 @@ class Sample:
 
     def median(self, values: Array, among: Array | None = None) -> Array:
         used = (self.kept if among is None else among) & np.isfinite(values)
+        if self.n_sources == 1:  # As in each file of a folder, where pandas would be slow.
+            return np.array([np.median(values[used]) if used.any() else np.nan])
         medians = pd.Series(values[used]).groupby(self.curves.owner[used]).median()
         return medians.reindex(range(self.n_sources)).to_numpy(float)
 
@@ -168,19 +170,15 @@ class Sample:
             block[points] = n_blocks + found
             n_blocks += found[-1] + 1
         size = np.bincount(block[usable])
-        filled, unit = (
-            fill_limits(curves, usable, block).mean,
-            np.min(error, where=usable, initial=1),
+        filled = fill_limits(curves, usable, block).mean
+        unit = np.min(error, where=usable, initial=1)  # Which keeps the weights in range.
+        parts = (
+            curves.owner[usable],
+            filled[usable],
+            (unit / error[usable]) ** 2,
+            ~is_bare[usable],
         )
-        owner, mean, weight, seen = (
-            np.bincount(block[usable], values) / size
-            for values in (
-                curves.owner[usable],
-                filled[usable],
-                (unit / error[usable]) ** 2,
-                ~is_bare[usable],
-            )
-        )
+        owner, mean, weight, seen = (np.bincount(block[usable], part) / size for part in parts)
         combined = unit / np.sqrt(weight * size)
         return Blocks(block, owner.round().astype(int), size, mean, combined, seen > 0)
 

@@ -7,55 +7,36 @@ companions in the same way.
 """
 
 import re
-from collections.abc import Collection, Iterable, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from functools import lru_cache
 
 from astroduty.io.options import NO_COLUMN
 from astroduty.io.raw_table import keys_of, squeeze, unit_of, without_brackets, words_of
+from astroduty.observations.counts import CONDITIONS
 from astroduty.observations.given_rules import REDSHIFTS
 
+Roles = dict[str, int]  # Each role's column.
 
-def _sided(sides: str) -> list[str]:
+
+def _sided(sides: str) -> str:
     pairs = [(error, side) for side in sides.split() for error in ("err", "error", "unc")]
-    return [a + b for a, b in pairs] + [b + a for a, b in pairs if len(b) > 1]
+    return " ".join([a + b for a, b in pairs] + [b + a for a, b in pairs if len(b) > 1])
 
 
-LOWER_ERRORS = _sided("n m l lo low lower minus neg down")
-UPPER_ERRORS = _sided("p u h hi high up upper plus pos")
-# In order of preference. A single letter goes only before the flux's name.
+_LOWER_ERRORS = _sided("n m l lo low lower minus neg down")
+_UPPER_ERRORS = _sided("p u h hi high up upper plus pos")
+# What a companion adds to its flux's name, in order of preference. One letter goes only before it.
 _MARKERS = {
-    "error": [
-        *LOWER_ERRORS,
-        "neg",
-        "err",
-        "error",
-        "e",
-        "unc",
-        "uncertainty",
-        "sigma",
-        "sig",
-        "d",
-        "err1",
-    ],
-    "error_high": [*UPPER_ERRORS, "pos", "err2"],
-    "is_limit": ["isul", "islimit", "ulflag", "limitflag", "limflag", "l"],
-    "is_lower_limit": ["islowerlimit", "lowerlimit", "lolim", "ll"],
-    "limit": [
-        "ul",
-        "upperlimit",
-        "upperlimits",
-        "uplim",
-        "ulim",
-        "upperlim",
-        "limit",
-        "lim",
-        "ul95",
-    ],
-    "detected": ["detected", "det"],
-    "magnitude": ["mag"],
-    "ts": ["ts"],
+    "error": f"{_LOWER_ERRORS} neg err error e unc uncertainty sigma sig d err1",
+    "error_high": f"{_UPPER_ERRORS} pos err2",
+    "is_limit": "isul islimit ulflag limitflag limflag l",
+    "is_lower_limit": "islowerlimit lowerlimit lolim ll",
+    "limit": "ul upperlimit upperlimits uplim ulim upperlim limit lim ul95",
+    "detected": "detected det",
+    "magnitude": "mag",
+    "ts": "ts",
 }
-COMPANIONS = tuple(_MARKERS)
+_FLUX_WORDS = ("fluxdensity", "flux", "countrate", "rate", "luminosity", "magnitude", "mag", "mpro")
 # For headers that are phrases, such as 'Lower error on the flux'.
 _ERROR_WORDS = {"err", "error", "errors", "unc", "uncertainty", "uncertainties"}
 _SIDE_WORDS = dict.fromkeys(("lower", "low", "minus", "negative"), -1)
@@ -133,23 +114,6 @@ def flux_columns(headers: Sequence[str]) -> list[int]:
     return [at for at in found if not belonging.intersection(keys_of(headers[at]))]
 
 
-def _parts(key: str) -> tuple[str, str, str]:
-    """What stands before the word for a flux, that word, and what follows it."""
-    for word in (
-        "fluxdensity",
-        "flux",
-        "countrate",
-        "rate",
-        "luminosity",
-        "magnitude",
-        "mag",
-        "mpro",
-    ):
-        if word in key:
-            return key.rpartition(word)
-    return key, "", ""
-
-
 def qualifier(header: str) -> str:
     """What tells this flux from others: 2_4 of rate_2_4."""
     rest = re.sub(r"(?i)flux[ _]?density|flux|(count[ _]?)?rate|mag(nitude)?", "", header)
@@ -162,8 +126,9 @@ def companion_names(header: str, role: str) -> tuple[str, ...]:
     names = []
     keys = keys_of(header)
     for key in dict.fromkeys((*keys, keys[1].replace("magnitude", "mag"))):
-        before, word, after = _parts(key)
-        for marker in _MARKERS[role]:
+        word = next((word for word in _FLUX_WORDS if word in key), "")
+        before, _, after = key.rpartition(word) if word else (key, "", "")
+        for marker in _MARKERS[role].split():
             if len(marker) == 1:
                 names.append(marker + key)
                 continue
@@ -189,9 +154,10 @@ def belongs_to(header: str, flux: str) -> bool:
 def side_of(header: str) -> int:
     """-1 for a lower error, as in err- or in CDS tables e_Flux; 1 for an upper one; else 0."""
     bare = without_brackets(re.sub(r"[(\[]([+−-])[)\]]", r"\1", header))
-    if bare.startswith(("e_", "-")) or bare.endswith("-") or squeeze(header) in LOWER_ERRORS:
+    key = squeeze(header)
+    if re.search(r"^e_|^-|-$", bare) or key in _LOWER_ERRORS.split():
         return -1
-    if bare.startswith(("E_", "+")) or bare.endswith("+") or squeeze(header) in UPPER_ERRORS:
+    if re.search(r"^E_|^\+|\+$", bare) or key in _UPPER_ERRORS.split():
         return 1
     words = words_of(header)
     return sum(_SIDE_WORDS.get(word, 0) for word in words) if words & _ERROR_WORDS else 0
@@ -218,21 +184,18 @@ _USUAL_NAMES = {
     "n_on": "n_on m n_active n_det n_detected n_detections detections n_flare n_flaring num_on",
     "dc": "dc duty_cycle",
     "idc": "idc inactivity_duty_cycle",
-    "n_eff": "n_eff",
     "days_on": "days_on on_days days_in_outburst",
     "days_off": "days_off off_days days_in_quiescence",
     "n_episodes": "n_episodes n_outbursts",
     "time": "mjd time time_mjd mjd_mid mjd_obs jd julian_date bjd hjd met t t_mid time_mid "
     "time_bin_center date_obs date datetime timestamp obs_date utc epoch decimal_year",
-    "time_start": "",  # See `_match_edges`.
-    "time_stop": "",
     "duration": "duration dur timedel time_bin_size bin_size bin_width bin_length "
     "duration_hr duration_hrs duration_hour",
     # A net value comes before a gross one.
     "flux": "net_flux flux net_rate net_count_rate rate_net rate count_rate photon_flux "
     "energy_flux eflux flux_density luminosity dnde e2dnde fnu flambda flam",
-    "error": "error err uncertainty unc",
-    "error_high": "error_high",
+    "error": f"{_LOWER_ERRORS} error err uncertainty unc",
+    "error_high": f"error_high {_UPPER_ERRORS}",
     "is_limit": "is_ul is_limit is_upper_limit ul_flag limit_flag is_uplim is_upper is_upper_bound "
     "censored non_detection fainter_than",
     "is_lower_limit": "is_lower_limit lower_limit lolims lolim is_ll",
@@ -240,12 +203,10 @@ _USUAL_NAMES = {
     "uplims upper_lim upper_limits ulim flux_upper_limits flux_limit",
     "detected": "detected is_detected detection is_det detection_flag",
     "ts": "ts test_statistic",
-    "sqrt_ts": "sqrt_ts",
     "exposure": "exposure exposure_time net_exposure exp_time expo exp t_exp livetime ontime "
     "timedel_expo",
     "state": "state on is_on active is_active",
     "flag": "data_flag minuit_return_code fit_convergence",
-    "success": "success",
     "band": "band filter passband bandpass energy_band filter_name filter_code filter_id fid "
     "flt filt phot_filter band_name waveband energy_range "
     "frequency freq freq_obs nu wavelength energy",
@@ -258,14 +219,9 @@ _USUAL_NAMES = {
     "redshift": " ".join(REDSHIFTS),
     "positive": "isdiffpos",
     "class": "class class1 source_class",
-    "rule": "rule",
-    "counted": "counted",
-    "instrument": "instrument",
-    "bin_days": "bin_days",
+    **{role: role for role in ("n_eff", "sqrt_ts", "success", *CONDITIONS)},
 }
 _KEYS = {role: [squeeze(name) for name in names.split()] for role, names in _USUAL_NAMES.items()}
-_KEYS["error"] = [*LOWER_ERRORS, *_KEYS["error"]]
-_KEYS["error_high"] += UPPER_ERRORS
 # Words that name a state only in a table with no measurements.
 _LABELS = ["status", "label", "variability", "variabilitystatus", "variable", "spectralstate"]
 _IDENTIFIER = re.compile(
@@ -286,39 +242,93 @@ _NO_TIME = re.compile(r"err|ref|width|delta|peak|start|stop|end|min|max|zero|dis
 
 
 class _Matcher:
-    """Gives each column at most one role."""
+    """Gives each column at most one role. One that the user barred goes to no real column."""
 
-    def __init__(
-        self, headers: Sequence[str], roles: dict[str, int], ignored: Collection[int] = ()
-    ) -> None:
+    def __init__(self, headers: Sequence[str], roles: Roles, ignored: Collection[int] = ()) -> None:
         self.headers, self.roles = headers, roles
-        self.places: list[dict[str, list[int]]] = [{}, {}]
+        self.places: list[dict[str, list[int]]] = [{}, {}]  # With units, and without.
         for at, header in enumerate(headers):
             for form, key in enumerate(keys_of(header) * (at not in ignored)):
                 self.places[form].setdefault(key, []).append(at)
+        self.fluxes = [at for at in flux_columns(headers) if at not in ignored]
 
-    def free(self, keys: Iterable[str]) -> Iterable[list[int]]:
+    def free(self, keys: Iterable[str], barred: Collection[int] = ()) -> Iterator[list[int]]:
         """For each name in turn, the columns that bear it and have no role yet."""
-        for key in keys:
-            for places in self.places:
-                if key in places and (
-                    found := [at for at in places[key] if at not in self.roles.values()]
-                ):
-                    yield found
+        taken = {*self.roles.values(), *barred}
+        found = (places[key] for key in keys for places in self.places if key in places)
+        return filter(None, ([at for at in columns if at not in taken] for columns in found))
 
-    def assign(self, role: str, keys: Iterable[str], barred: Sequence[int] = ()) -> None:
-        if role not in self.roles:
-            for found in self.free(keys):
-                if found := [at for at in found if at not in barred]:
-                    self.roles[role] = min(found, key=lambda at: self._rank(role, at))
-                    return
+    def assign(self, role: str, keys: Iterable[str], barred: Collection[int] = ()) -> None:
+        """Of companions with one name: the lower side of an error, then the next after the flux."""
+        if role not in self.roles and (found := next(self.free(keys, barred), None)):
+            if role in _MARKERS:
+                found.sort(key=lambda at: at < self.roles.get("flux", -1))
+                found.sort(key=lambda at: side_of(self.headers[at]) * (role == "error"))
+            self.roles[role] = found[0]
 
-    def _rank(self, role: str, at: int) -> tuple[int, bool, int]:
-        """Of companions with one name: the right side of an error, then the next after the flux."""
-        if role not in COMPANIONS:
-            return 0, False, at
-        side = side_of(self.headers[at]) if role == "error" else 0
-        return side, at < self.roles.get("flux", -1), at
+    def match_edges(self) -> None:
+        """A word for a clock with one for an edge, as in tstart, MJD-END or time_min."""
+        keys = [key for places in self.places for key in places]
+        # A number is more exact than a date, and a date means more than a time of day.
+        keys.sort(key=lambda key: ("jd" not in key, "date" not in key))
+        for role, words in (("time_start", _START), ("time_stop", _STOP)):
+            self.assign(role, (k for k in keys if _is_edge(k, words) and k not in ("min", "max")))
+        for first, last in (pair.split("/") for pair in _EDGE_PAIRS.split()):
+            for key in (k for k in keys if _is_edge(k, first) and (k != first or k == "from")):
+                before, _, after = key.rpartition(first)
+                is_series = last.isdecimal() and f"{before}{int(last) + 1}{after}" in keys
+                pair = [next(self.free([name]), None) for name in (key, before + last + after)]
+                is_found = {"time_start", "time_stop"} & self.roles.keys()
+                if pair[0] and pair[1] and not is_series and not is_found:
+                    self.roles |= {"time_start": pair[0][0], "time_stop": pair[1][0]}
+
+    def match_measure(self) -> None:
+        """With no flux of a usual name: the only one of another name, or else a magnitude."""
+        headers, roles = self.headers, self.roles
+        free = [at for at in self.fluxes if at not in roles.values()]
+        if are_magnitudes := all(names_magnitudes(headers[at]) for at in free):
+            self.assign("magnitude", _KEYS["magnitude"])
+            if "n_obs" not in roles and "n_on" in roles and headers[roles["n_on"]] == "m":
+                roles.setdefault("magnitude", roles.pop("n_on"))
+        if "magnitude" in roles and (are_magnitudes or len(free) > 1):
+            roles["flux"] = roles["magnitude"]
+        elif len(free) == 1 and "state" not in roles:
+            roles["flux"] = free[0]
+
+    def flux_before(self, column: int) -> int | None:
+        return max((at for at in (*self.fluxes, self.roles["flux"]) if at < column), default=None)
+
+    def prefer_flux_with_error(self) -> None:
+        """A plain 'error' belongs to the flux before it."""
+        flux, usual = self.roles["flux"], usual_fluxes(self.headers)
+        owners = [self.flux_before(at) for found in self.free(_KEYS["error"]) for at in found]
+        if flux not in owners and not any(self.free(companion_names(self.headers[flux], "error"))):
+            self.roles["flux"] = next((at for at in owners if at is not None and at in usual), flux)
+
+    def match_companions(self) -> None:
+        """By the flux's own name; then by a plain one, unless that belongs to another flux."""
+        headers, roles, flux = self.headers, self.roles, self.roles["flux"]
+        if names_magnitudes(headers[flux]):
+            roles["magnitude"] = flux
+        for role in _MARKERS:
+            self.assign(role, companion_names(headers[flux], role))
+        others = [headers[at] for at in self.fluxes if at != flux]
+        foreign = [at for at, h in enumerate(headers) if any(belongs_to(h, o) for o in others)]
+        # An error with a side that stands before the flux is the time's.
+        apart = [at for at in range(flux) if side_of(headers[at])]
+        apart += [at for at in range(len(headers)) if self.flux_before(at) not in (None, flux)]
+        for role in _MARKERS:
+            if role != "error_high" or "error" in roles:
+                self.assign(role, _KEYS[role], foreign + apart if "error" in role else foreign)
+                phrases = (h for h in headers if _role_in_phrase(h, headers[flux]) == role)
+                self.assign(role, map(squeeze, phrases), foreign + apart)
+        if roles.get("error", -1) >= 0 and side_of(headers[roles["error"]]) < 0:
+            lower = [at for at, header in enumerate(headers) if side_of(header) <= 0]
+            self.assign("error_high", keys_of(headers[roles["error"]]), lower + apart)
+
+
+def _is_edge(key: str, words: str) -> bool:
+    return re.fullmatch(f"({_CLOCK}){{0,3}}({words})({_CLOCK}){{0,3}}", key) is not None
 
 
 def recognise(
@@ -326,132 +336,41 @@ def recognise(
     named: Mapping[str, str],
     stated: Mapping[str, int] | None = None,
     ignored: Collection[int] = (),
-) -> dict[str, int]:
+) -> Roles:
     """Map roles to positions.
 
     `named` holds the user's choices, by header or by 1-based number, and `stated` the format's.
     The `ignored` columns get a role only if they are named.
     """
-    choices = (tuple(named.items()), tuple((stated or {}).items()), tuple(ignored))
-    return dict(_recognised(tuple(headers), *choices))
+    roles = dict(stated or {})
+    for role, name in named.items():
+        if (at := find_column(headers, name)) is not None or name == NO_COLUMN:
+            roles[role] = -1 if at is None else at
+    return dict(_completed(tuple(headers), tuple(roles.items()), tuple(ignored), "counts" in named))
 
 
 @lru_cache(maxsize=256)  # The files of a folder share their headers.
-def _recognised(
-    headers: tuple[str, ...],
-    choices: tuple[tuple[str, str], ...],
-    stated: tuple[tuple[str, int], ...],
-    ignored: tuple[int, ...],
-) -> dict[str, int]:
-    named = dict(choices)
-    chosen = {role: find_column(headers, name) for role, name in choices}
-    roles = {**dict(stated), **{role: at for role, at in chosen.items() if at is not None}}
-    # Until the end, a role that the user has barred is held by a column that does not exist.
-    roles |= {role: -1 for role in named if chosen[role] is None and named[role] == NO_COLUMN}
-    matcher = _Matcher(headers, roles, ignored)
-    is_flux_fixed = "flux" in roles
-    if "counts" not in named:
-        matcher.assign("flux", _KEYS["flux"])
-    for role, keys in _KEYS.items():
-        if role not in (*COMPANIONS, "flux"):
-            matcher.assign(role, keys)
-    _match_edges(matcher)
-    fluxes = [at for at in flux_columns(headers) if at not in ignored]
-    if "flux" not in roles and "counts" not in named:
-        _match_measure(matcher, fluxes)
-    if roles.get("flux", -1) >= 0:
-        _match_companions(matcher, sorted({*fluxes, roles["flux"]}), is_flux_fixed)
-    else:
-        for role in COMPANIONS:
+def _completed(headers: tuple, given: tuple, ignored: tuple, are_counts: bool) -> Roles:
+    matcher = _Matcher(headers, roles := dict(given), ignored)
+    seeks_flux = "flux" not in roles and not are_counts
+    for role in ["flux"] * seeks_flux + [r for r in _KEYS if r not in (*_MARKERS, "flux")]:
+        matcher.assign(role, _KEYS[role])
+    matcher.match_edges()
+    if seeks_flux and "flux" not in roles:
+        matcher.match_measure()
+    if roles.get("flux", -1) < 0:
+        for role in _MARKERS:
             matcher.assign(role, _KEYS[role])
-    if "time" not in roles and "time_start" not in roles:
-        loose = [at for at in time_columns(headers)[1] if at not in roles.values()]
-        roles |= {"time": loose[0]} if loose else {}
+    else:
+        if seeks_flux and "error" not in roles:
+            matcher.prefer_flux_with_error()
+        matcher.match_companions()
+    if "time_start" not in roles:
+        matcher.assign("time", (squeeze(headers[at]) for at in time_columns(headers)[1]))
     is_observation = {"time", "time_start", "duration"} & roles.keys() and "n_obs" not in roles
-    if is_observation and not fluxes and not holds_curves(roles):
+    if is_observation and not matcher.fluxes and not holds_curves(roles):
         matcher.assign("state", _LABELS)
     return {role: at for role, at in roles.items() if at >= 0}
-
-
-def _match_measure(matcher: _Matcher, fluxes: list[int]) -> None:
-    """With no flux of a usual name: the only one of another name, or else a magnitude."""
-    headers, roles = matcher.headers, matcher.roles
-    free = [at for at in fluxes if at not in roles.values()]
-    are_magnitudes = all(names_magnitudes(headers[at]) for at in free)
-    if are_magnitudes:
-        matcher.assign("magnitude", _KEYS["magnitude"])
-        if "n_obs" not in roles and "n_on" in roles and headers[roles["n_on"]] == "m":
-            roles.setdefault("magnitude", roles.pop("n_on"))
-    if "magnitude" in roles and (are_magnitudes or len(free) > 1):
-        roles["flux"] = roles["magnitude"]
-    elif len(free) == 1 and "state" not in roles:
-        roles["flux"] = free[0]
-
-
-def _match_edges(matcher: _Matcher) -> None:
-    """A word for a clock with one for an edge, as in tstart, MJD-END or time_min."""
-    keys = [key for places in matcher.places for key in places]
-    for role, words in (("time_start", _START), ("time_stop", _STOP)):
-        fitting = (key for key in keys if _is_edge(key, words) and key not in ("min", "max"))
-        # A number is more exact than a date, and a date means more than a time of day.
-        matcher.assign(role, sorted(fitting, key=lambda key: ("jd" not in key, "date" not in key)))
-    for first, last in (pair.split("/") for pair in _EDGE_PAIRS.split()):
-        for key in keys:
-            if {"time_start", "time_stop"} & matcher.roles.keys():
-                return
-            if _is_edge(key, first) and (key != first or key == "from"):
-                before, _, after = key.rpartition(first)
-                is_series = last.isdecimal() and f"{before}{int(last) + 1}{after}" in keys
-                pair = [next(iter(matcher.free([k])), None) for k in (key, before + last + after)]
-                if pair[0] and pair[1] and not is_series:
-                    matcher.roles |= {"time_start": pair[0][0], "time_stop": pair[1][0]}
-
-
-def _is_edge(key: str, words: str) -> bool:
-    return re.fullmatch(f"({_CLOCK}){{0,3}}({words})({_CLOCK}){{0,3}}", key) is not None
-
-
-def _match_companions(matcher: _Matcher, fluxes: list[int], is_flux_fixed: bool) -> None:
-    """First by the flux's own name; then by a plain one, unless that belongs to another flux."""
-    headers, roles = matcher.headers, matcher.roles
-
-    def owner(at: int) -> int | None:
-        return max((flux for flux in fluxes if flux < at), default=None)
-
-    own = companion_names(headers[roles["flux"]], "error")
-    if not is_flux_fixed and "error" not in roles and not any(matcher.free(own)):
-        # The flux that has an error is the better choice.
-        owners = [owner(at) for found in matcher.free(_KEYS["error"]) for at in found]
-        if roles["flux"] not in owners:
-            usual = usual_fluxes(headers)
-            roles["flux"] = next(
-                (at for at in owners if at is not None and at in usual), roles["flux"]
-            )
-    flux = roles["flux"]
-    if names_magnitudes(headers[flux]):
-        roles["magnitude"] = flux
-    others = [headers[at] for at in fluxes if at != flux]
-    foreign = [
-        at
-        for at, header in enumerate(headers)
-        if any(belongs_to(header, other) for other in others)
-    ]
-    for role in COMPANIONS:
-        matcher.assign(role, companion_names(headers[flux], role))
-    # A plain 'error' belongs to the flux before it, and a sided one before the flux to the time.
-    apart = [
-        at
-        for at, header in enumerate(headers)
-        if owner(at) not in (None, flux) or (at < flux and side_of(header))
-    ]
-    for role in COMPANIONS:
-        if role != "error_high" or "error" in roles:
-            matcher.assign(role, _KEYS[role], foreign + apart if "error" in role else foreign)
-            phrases = (h for h in headers if _role_in_phrase(h, headers[flux]) == role)
-            matcher.assign(role, map(squeeze, phrases), foreign + apart)
-    if roles.get("error", -1) >= 0 and side_of(headers[roles["error"]]) < 0:
-        lower = [at for at, header in enumerate(headers) if side_of(header) <= 0]
-        matcher.assign("error_high", keys_of(headers[roles["error"]]), lower + apart)
 
 
 def usual_fluxes(headers: Sequence[str]) -> list[int]:
@@ -461,24 +380,19 @@ def usual_fluxes(headers: Sequence[str]) -> list[int]:
 
 def time_columns(headers: Sequence[str]) -> tuple[list[int], list[int]]:
     """Those with a usual name, the best first; and those that only seem to hold times."""
-    usual = [at for found in _Matcher(headers, {}).free(_KEYS["time"]) for at in found]
-    loose = [
-        at
-        for at, header in enumerate(headers)
-        if _mentions_time(header)
-        and not any(map(_NO_TIME.search, words_of(header)))
-        and ("exp" not in squeeze(header) or "mid" in squeeze(header))
-        and at not in usual
-    ]
-    loose.sort(key=lambda at: "jd" not in squeeze(headers[at]))
-    return list(dict.fromkeys(usual)), loose
+    places = [keys_of(header) for header in headers]
+    usual = [at for key in _KEYS["time"] for at, keys in enumerate(places) if key in keys]
+    loose = [at for at, header in enumerate(headers) if _mentions_time(header) and at not in usual]
+    return usual, sorted(loose, key=lambda at: "jd" not in places[at][0])
 
 
+@lru_cache(maxsize=4096)
 def _mentions_time(header: str) -> bool:
-    words = words_of(header)
+    words, (key, bare) = words_of(header), keys_of(header)
+    if any(map(_NO_TIME.search, words)) or ("exp" in key and "mid" not in key):
+        return False
     is_phrase = words & _TIME_WORDS and all(map(_TIME_PHRASE.fullmatch, words - _TIME_WORDS))
-    has_unit = unit_of(header).casefold() in ("mjd", "jd")
-    return bool(is_phrase or has_unit or _TIME_LIKE.search(keys_of(header)[1]))
+    return bool(is_phrase or unit_of(header).casefold() in ("mjd", "jd") or _TIME_LIKE.search(bare))
 
 
 def identifier_columns(headers: Sequence[str]) -> list[int]:
@@ -493,10 +407,10 @@ def find_column(headers: Sequence[str], name: str) -> int | None:
         return list(headers).index(name)
     if name.isdecimal() and 1 <= int(name) <= len(headers):
         return int(name) - 1
-    matches = (
-        i for form in (0, 1) for i, h in enumerate(headers) if keys_of(h)[form] == squeeze(name)
+    key, keys = squeeze(name), [keys_of(header) for header in headers]
+    return next(
+        (at for form in (0, 1) for at, own in enumerate(keys) if own[form] == key != ""), None
     )
-    return next(matches, None) if squeeze(name) else None
 
 
 def header_quality(cells: Sequence[str], named: Mapping[str, str]) -> tuple[bool, int]:
@@ -513,10 +427,9 @@ def header_quality(cells: Sequence[str], named: Mapping[str, str]) -> tuple[bool
 
 def holds_counts(roles: Mapping[str, int]) -> bool:
     """Of observations, or of days in and out of episodes."""
-    has_days = {"days_on", "days_off"} <= roles.keys()
-    return holds_observations(roles) or (
-        has_days and ("n_episodes" in roles or not holds_curves(roles))
-    )
+    are_days = {"days_on", "days_off"} <= roles.keys()
+    are_days = are_days and ("n_episodes" in roles or not holds_curves(roles))
+    return are_days or holds_observations(roles)
 
 
 def holds_observations(roles: Mapping[str, int]) -> bool:
@@ -527,6 +440,5 @@ def holds_curves(roles: Mapping[str, int]) -> bool:
     is_timed = bool({"time", "time_start"} & roles.keys())
     measures = {"flux", "state", "ts", "sqrt_ts", "is_limit", "limit", "detected"} & roles.keys()
     has_counts = "counts" in roles and bool({"exposure", "duration", "time_stop"} & roles.keys())
-    return bool(measures or has_counts) and (
-        is_timed or not {"n_obs", "n_on", "dc", "idc"} & roles.keys()
-    )
+    may_be_counts = not is_timed and {"n_obs", "n_on", "dc", "idc"} & roles.keys()
+    return bool(measures or has_counts) and not may_be_counts

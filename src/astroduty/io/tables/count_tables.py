@@ -1,6 +1,6 @@
 """Tables with a row per source: of counts, or of days in and out of episodes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 
 import numpy as np
 import pandas as pd
@@ -36,10 +36,11 @@ def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions)
     def where(row: int) -> str:
         return table.where(row) + (f" ({names[row]}): " if "source" in roles else ": ")
 
-    if holds_observations(roles):
-        columns, used = _counted_columns(table, roles, options, where)
-    else:
-        columns, used = _episode_columns(table, roles, where), list(EPISODE_COLUMNS)
+    share = "dc" if "dc" in roles or "n_on" in roles else "idc"
+    used = ("n_obs", "n_on", "n_eff", share) if holds_observations(roles) else EPISODE_COLUMNS
+    columns = _read_numbers(table, {role: roles[role] for role in used if role in roles}, options)
+    columns["n_on"] = check_counts(columns, where)
+    columns = {name: columns[name] for name in ("n_obs", "n_on", *columns) if name != "dc"}
     if "counted" not in roles and ("idc" in roles or not holds_observations(roles)):
         columns["counted"] = np.full(len(table), "off" if "idc" in used else "on")
     if not np.any(columns["n_obs"] % 1):
@@ -52,16 +53,22 @@ def read_counts(table: RawTable, roles: Mapping[str, int], options: ReadOptions)
     return Counts(pd.DataFrame(columns), named="source" in roles)
 
 
-def _counted_columns(
-    table: RawTable, roles: Mapping[str, int], options: ReadOptions, where: Callable[[int], str]
-) -> tuple[dict[str, Array], list[str]]:
-    """n_obs, n_on and what goes with them; and the roles that they were read from."""
-    share = "dc" if "dc" in roles or "n_on" in roles else "idc"
-    n_obs = table.numbers(roles["n_obs"], whole=True)
-    given = {role: table.numbers(roles[role]) for role in ("n_on", "n_eff") if role in roles}
-    dc = _fractions(table, roles[share], options.use("percent")) if share in roles else None
-    n_on = check_counts(n_obs, given.pop("n_on", None), dc, given.get("n_eff"), where)
-    return {"n_obs": n_obs, "n_on": n_on, **given}, ["n_obs", "n_on", "n_eff", share]
+def _read_numbers(table: RawTable, roles: dict[str, int], options: ReadOptions) -> dict[str, Array]:
+    """Days in and out of episodes also become n_obs and n_on."""
+    columns = {}
+    for role, at in roles.items():
+        if role in ("dc", "idc"):
+            columns["dc"] = _fractions(table, at, options.use("percent"))
+        else:
+            columns[role] = table.numbers(at, whole=role not in ("n_on", "n_eff"))
+    if "n_obs" in roles:
+        return columns
+    if "n_episodes" not in roles:
+        raise InputError(
+            f"{table.origin}: the column n_episodes is missing. Days are not independent "
+            "observations, so it is needed. Name it with --column n_episodes=NAME."
+        )
+    return columns | {"n_obs": columns["days_on"] + columns["days_off"], "n_on": columns["days_on"]}
 
 
 def _check_unique(table: RawTable, names: Array) -> None:
@@ -98,29 +105,3 @@ def refuse_episode_list(table: RawTable) -> None:
             f"{table.origin}: this lists episodes, and lacks the time between them. The table of "
             "'astroduty episodes --summary' (summary=True) is an input of estimate and fit."
         )
-
-
-def _episode_columns(
-    table: RawTable, roles: Mapping[str, int], where: Callable[[int], str]
-) -> dict[str, Array]:
-    """The three columns, checked, and the days as n_obs and n_on. `where` names a row."""
-    if "n_episodes" not in roles:
-        raise InputError(
-            f"{table.origin}: the column n_episodes is missing. Days are not independent "
-            "observations, so the number of episodes is needed. Name it with "
-            "--column n_episodes=NAME."
-        )
-    columns = {role: table.numbers(roles[role], whole=True) for role in EPISODE_COLUMNS}
-    days_on, days_off, n_episodes = columns.values()
-
-    def refuse(bad: Array, cause: str) -> None:
-        if bad.any():
-            raise InputError(where(int(bad.argmax())) + cause)
-
-    for name, values in columns.items():
-        refuse(np.isnan(values) & (name != "n_episodes"), f"{name} is missing or not a number.")
-        refuse(values < 0, f"{name} is negative.")
-        refuse(values > 1e15, f"{name} is infinite, or too large.")
-    refuse(n_episodes % 1 > 0, "n_episodes is not a whole number.")
-    refuse((days_on == 0) & (n_episodes > 0), "it has episodes, but days_on is 0.")
-    return {"n_obs": days_on + days_off, "n_on": days_on, **columns}

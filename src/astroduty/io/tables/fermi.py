@@ -1,5 +1,6 @@
 """The Fermi-LAT catalogues, in which each row holds a whole light curve."""
 
+from collections.abc import Container
 from typing import Any
 
 import numpy as np
@@ -28,8 +29,7 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
     data, header = hdus[1].data, hdus[1].header
     stored = np.asarray(data)  # astropy is slow to convert text columns.
     names = {name.casefold(): name for name in data.names}
-    present = set(names)
-    suffix, edges = _choose_history(hdus, present, origin, options.use("history"))
+    suffix, edges = _choose_history(hdus, names, origin, options.use("history"))
     flux = np.asarray(data[f"Flux{suffix}_History"], dtype=float)
     errors = np.asarray(data[f"Unc_Flux{suffix}_History"], dtype=float)
     if errors.shape == flux.shape:  # 2FGL: one error, and a flag for limits.
@@ -39,12 +39,10 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         lower, upper = np.moveaxis(errors.reshape(*flux.shape, 2), -1, 0)
         is_limit = np.isnan(lower)
     if len(edges) != flux.shape[1] + 1:
-        raise InputError(
-            f"{origin}: {len(edges)} bin edges do not match {flux.shape[1]} flux bins."
-        )
+        raise InputError(f"{origin}: {len(edges)} edges do not match {flux.shape[1]} flux bins.")
 
     ts = None
-    if f"sqrt_ts{suffix}_history" in present:
+    if f"sqrt_ts{suffix}_history" in names:
         ts = signed_square(np.asarray(data[f"Sqrt_TS{suffix}_History"], dtype=float)).ravel()
     better = "sigma:3" if ts is None else "ts:9 or ts:25"
     weakness = "catalogue-limits-2-sigma" if lower is upper else "catalogue-limits-1-sigma"
@@ -54,12 +52,12 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         values = stored[names[column.casefold()]].tolist()
         return [v.decode("latin-1").strip() if isinstance(v, bytes) else str(v) for v in values]
 
-    labels = _labels(options, present, origin)
+    labels = _labels(options, names, origin)
     pairs = zip(texts(labels["source"]), texts("Source_Name"), strict=True)
     sources = pd.DataFrame({"source": [chosen or own for chosen, own in pairs]})
-    if labels["class"].casefold() in present:
+    if labels["class"].casefold() in names:
         sources["class"] = [name.casefold() or "unassociated" for name in texts(labels["class"])]
-    if "assoc1" in present:
+    if "assoc1" in names:
         sources["association"] = texts("ASSOC1")
     sources = sources.assign(
         catalogue=str(header.get("CDS-NAME") or texts("Source_Name")[0].partition(" ")[0]),
@@ -77,7 +75,7 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
         "error": f"Unc_Flux{suffix}_History",
         "sqrt_ts": "" if ts is None else f"Sqrt_TS{suffix}_History",
         "limits": "the flags in 'Unc_Flag_History'" if lower is upper else "a lower error of NaN",
-        "carried": some(["ASSOC1"] * ("assoc1" in present) + list(options.extra_columns), 40),
+        "carried": some(sources.columns[1:], 40),
         "ignored": "all other columns",
     }
     explain(Account(origin, "a Fermi-LAT catalogue", labels | facts))
@@ -100,7 +98,7 @@ def read_catalogue(hdus: Any, origin: str, options: ReadOptions) -> LightCurves:
     )
 
 
-def _labels(options: ReadOptions, present: set[str], origin: str) -> dict[str, str]:
+def _labels(options: ReadOptions, present: Container[str], origin: str) -> dict[str, str]:
     """The columns of the names and the classes, which alone can be chosen."""
     if options.band not in (None, "1"):
         raise InputError(f"{origin}: --band does not apply, since its light curves have one band.")
@@ -117,20 +115,16 @@ def _labels(options: ReadOptions, present: set[str], origin: str) -> dict[str, s
     return labels
 
 
-def _choose_history(
-    hdus: Any, present: set[str], origin: str, history: str | None
-) -> tuple[str, Array]:
+def _choose_history(hdus: Any, names: dict, origin: str, history: str | None) -> tuple[str, Array]:
     """The suffix of the chosen history's columns, and its bin edges in MJD."""
     found = {}
     for suffix in ("", "2"):
-        if f"flux{suffix}_history" in present:
+        if f"flux{suffix}_history" in names:
             hdu = hdus[f"Hist{suffix}_Start"]
             edges = (reference_mjd(hdu.header) or MISSION_EPOCH) + hdu.data.field(0) / DAY
             days = np.median(np.diff(edges))
-            found["yearly" if days > 200 else "bimonthly" if days > 45 else "monthly"] = (
-                suffix,
-                edges,
-            )
+            name = "yearly" if days > 200 else "bimonthly" if days > 45 else "monthly"
+            found[name] = suffix, edges
     chosen = history or next(iter(found))
     if chosen not in found:
         raise InputError(f"{origin} has no {chosen} history, only {' and '.join(found)}.")

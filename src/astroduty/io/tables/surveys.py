@@ -3,15 +3,13 @@
 import re
 import tomllib
 from collections.abc import Mapping
-from contextlib import suppress
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cache, lru_cache
 from pathlib import Path
 
 import numpy as np
 
 from astroduty.common.arguments import Array
-from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.io.raw_table import RawTable, keys_of, squeeze, without_brackets
 from astroduty.io.tables.columns import recognise
@@ -100,16 +98,6 @@ def citations(*origins: object) -> list[str]:
     ]
 
 
-def with_crab(instrument: str) -> Survey | None:
-    """The record that gives the Crab's flux for an instrument, as a user may spell it."""
-    for survey in surveys():
-        if survey.crab and squeeze(instrument) in map(
-            squeeze, (survey.instrument, *survey.aliases)
-        ):
-            return survey
-    return None
-
-
 def telescope_of(table: RawTable) -> str:
     stated = (str(table.meta.get(key, "")).strip() for key in ("TELESCOP", "INSTRUME"))
     return "/".join(filter(None, stated))
@@ -196,13 +184,10 @@ def _fits(layout: Headless, table: RawTable, stem: str, named: Mapping[str, str]
 
 
 def _within(table: RawTable, column: int, low: float, high: float) -> bool:
-    """Whether most of the first values lie in the range."""
-    hits = 0
-    for row in range(n_rows := min(len(table), 20)):
-        with suppress(InputError):  # A bad cell is reported later, when the column is read.
-            cell = replace(table, columns=[cells[row : row + 1] for cells in table.columns])
-            hits += low <= cell.marked_numbers(column).values[0] <= high
-    return hits > 0.6 * n_rows
+    """Whether most of the first values lie in the range. A bad cell is reported when it is read."""
+    head = table.take(np.arange(min(len(table), 20)))
+    cells = (head.take(np.array([row])).numbers_if_any(column) for row in range(len(head)))
+    return sum(low <= cell.values[0] <= high for cell in cells if cell) > 0.6 * len(head)
 
 
 def errors_grow_as_in_magnitudes(values: Array, errors: Array) -> bool:
@@ -222,12 +207,8 @@ def errors_grow_as_in_magnitudes(values: Array, errors: Array) -> bool:
 
 def source_name(table: RawTable, stem: str, survey: Survey) -> str:
     """For a table with no column of names: as its header states it, or else as the file's name."""
-    in_comment = re.search(r"light curve for (.+)", table.comments.replace("\xa0", " "))
-    stated = (table.meta.get(key) for key in ("OBJECT", "SRC_NAME", "SOURCE_NAME"))
+    in_comment = re.findall(r"light curve for (.*[^,;\s])", table.comments.replace("\xa0", " "))
     in_file = re.match(survey.name_in_file, stem)
-    names = [
-        in_comment[1].rstrip(",;\t ") if in_comment else "",
-        *stated,
-        " ".join(in_file.groups()) if in_file else "",
-    ]
+    stated = [table.meta.get(key) for key in ("OBJECT", "SRC_NAME", "SOURCE_NAME")]
+    names = [*in_comment, *stated, " ".join(in_file.groups()) if in_file else ""]
     return next((name.strip() for name in names if isinstance(name, str) and name.strip()), stem)
