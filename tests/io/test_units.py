@@ -44,10 +44,10 @@ def test_limits_are_converted_too():
         (curve("Jy"), "7ct/s", "cannot be converted"),
         (curve("ct/s"), "7ph/s", "cannot be converted"),
         (curve("Jy"), "7MJY", "unknown"),
-        (curve("Jy"), "7mCrab", "instrument of source is not stated"),
+        (curve("Jy"), "7mCrab", "instrument is not stated"),
         (curve("ct/s", instrument="Swift/XRT"), "7mCrab", "is Swift/XRT"),
         (curve("ct/s", instrument="Swift/BAT"), "7mCrab", "cannot be converted"),
-        (curve("", instrument="MAXI"), "7mCrab", "band here is not stated"),
+        (curve("", instrument="MAXI"), "7mCrab", "band is not stated"),
         (curve("Jy"), "7,5", "needs a number"),
     ],
 )
