@@ -69,12 +69,12 @@ def test_a_grid_refuses_what_it_cannot_resolve():
     data = BetaMixture(
         np.array([[6.0], [1], [5e5]]), np.array([[21.0], [21], [5e5]]), np.ones((3, 1))
     )
-    grid = Grid.resolving(prior.a[0, :1], prior.b[0, :1], 25)
+    grid = Grid.resolving(prior.a[0, :1], prior.b[0, :1], 25, 5)
     assert grid.tabulate(prior, data).chosen.tolist() == [0]  # Not a spike at 0, nor a narrow peak.
     a, b = np.array([[20.0, 30], [20, 3e5]]), np.array([[80.0, 70], [80, 7e5]])
     mixtures, grid = (
         BetaMixture(a, b, np.tile([0.9999, 0.0001], (2, 1))),
-        Grid.resolving(a[0], b[0], 0),
+        Grid.resolving(a[0], b[0], 0, 0),
     )
     assert grid.tabulate(mixtures, FLAT.mixture).chosen.tolist() == [0]
 

@@ -42,9 +42,8 @@ from astroduty.population.settings import Settings
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import (
     ClassPrior,
-    check_alike,
     check_applicable,
-    check_noise,
+    check_comparable,
     for_state_of,
     warn_of_conflict,
 )
@@ -312,13 +311,11 @@ def class_mixtures_of(
     prior: ClassPrior, observed: Observed, shape: tuple[int, ...], flat: float, allow_unlike: bool
 ) -> PosteriorMixtures:
     """What the class says of each of these sources, with a warning where it may not apply."""
-    facts = observed.facts
-    check_alike(prior, observed.counts, bool(facts["intrinsic"]), allow_unlike)
+    check_comparable(prior, observed, allow_unlike)
     check_applicable(prior, observed.counts, flat)
-    own = facts if observed.timing.states else {}  # Counts may be of a longer span than it shows.
-    spans = {"span_days": own.get("span_days")}
-    report(*compare_spans(prior.provenance, spans, ("the prior", "these data"), spreads=False))
-    check_noise(prior, bool(facts["intrinsic"]) or not observed.counts.n_obs.any())
+    # Counts may be of a longer span than they show.
+    own = {"span_days": observed.timing.states and observed.span_days}
+    report(*compare_spans(prior.provenance, own, ("the prior", "these data"), spreads=False))
     priors = prior.priors_of(observed.counts)
     if flat <= CLASS_FLAT_WEIGHT:
         warn_of_conflict(priors, observed.likelihood, observed.counts.names, can_yield=flat > 0)

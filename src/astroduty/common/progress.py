@@ -15,7 +15,7 @@ Advance = Callable[[float], None]  # Is told the share of the work that is done.
 _Step = TypeVar("_Step")
 
 _PATIENCE = 1.0  # Seconds of work before a bar appears.
-_IS_SHOWN = ContextVar("is_shown", default=False)
+_SHOWN_SINCE: ContextVar[float | None] = ContextVar("shown_since", default=None)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,11 +28,11 @@ class WithProgress(Options):
 @contextmanager
 def showing(shown: bool) -> Iterator[None]:
     """Say whether the long steps inside this show their progress."""
-    token = _IS_SHOWN.set(shown)
+    token = _SHOWN_SINCE.set((_SHOWN_SINCE.get() or time.monotonic()) if shown else None)
     try:
         yield
     finally:
-        _IS_SHOWN.reset(token)
+        _SHOWN_SINCE.reset(token)
 
 
 @contextmanager
@@ -41,7 +41,10 @@ def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterato
 
     `waiting` names a first stage that cannot report its progress, and is shown at once.
     """
-    start, shown = time.monotonic(), _IS_SHOWN.get() if shown is None else shown
+    since = _SHOWN_SINCE.get()
+    shown = since is not None if shown is None else shown
+    # Many short steps make a long wait too. A log would gain a line for each.
+    start = since if since and _is_watched() else time.monotonic()
     with ExitStack() as stack:
         bar = _open_bar(stack, work, waiting) if shown and waiting else None
 
@@ -66,8 +69,12 @@ def tracked(steps: Sequence[_Step], shown: bool | None, work: str = "Working") -
 @cache
 def say_compiling() -> None:
     """Once in a process, and only to a person at a terminal."""
-    if sys.stderr and sys.stderr.isatty():
+    if _is_watched():
         sys.stderr.write("Compiling the inner loops, which is slow only the first time...\n")
+
+
+def _is_watched() -> bool:
+    return bool(sys.stderr and sys.stderr.isatty())
 
 
 def _open_bar(stack: ExitStack, work: str, waiting: str) -> Advance:

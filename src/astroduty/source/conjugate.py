@@ -237,7 +237,8 @@ class PosteriorMixtures:
             return np.concatenate([found, rest])[np.argsort(np.append(table.chosen, left))]
 
         for cases in (np.flatnonzero(tiers == tier) for tier in np.unique(tiers)):
-            grid = Grid.resolving(*betas, sizes[cases].max())
+            own = self.likelihood.take(sources[cases])
+            grid = Grid.resolving(*betas, sizes[cases].max(), np.minimum(own.on, own.off).max())
             cells = max(grid.logs.shape[1] if grid else 0, self.cells_per_source) // _TABLE_BATCHES
             parts.append(map_batches(partial(work, grid, cases), len(cases), cells))
         return np.concatenate(parts)[np.argsort(np.argsort(tiers, kind="stable"))]

@@ -38,8 +38,11 @@ class Grid:
     edges: Array  # Of the panels, in the logit.
 
     @classmethod
-    def resolving(cls, a: Array, b: Array, n_obs: float) -> "Grid | None":
-        """For each Beta(a, b), after up to so many observations; None if it would be too large."""
+    def resolving(cls, a: Array, b: Array, n_obs: float, n_rarer: float) -> "Grid | None":
+        """For each Beta(a, b), after up to so many observations, and so many in the rarer state.
+
+        It is None if it would be too large.
+        """
         if np.minimum(a, b).max() > _NARROWEST or min(a.min(), b.min()) < 1 / _NARROWEST**2:
             return None
         centre, sd = np.log(a) - np.log(b), np.sqrt(1 / a + 1 / b)
@@ -52,7 +55,9 @@ class Grid:
                 if len(edges) > _MOST_PANELS:
                     return None
                 nearest = np.maximum(sd, (np.abs(edges[-1] - centre) - 3 * sd) / 4).min()
-                curvature = n_obs * special.expit(out) * special.expit(-out) + nearest**-2
+                # Where many more are expected than were seen, nothing is left to resolve.
+                expected = min(n_obs * special.expit(out) * special.expit(-out), 2 * n_rarer + 40)
+                curvature = expected + nearest**-2
                 in_a_tail = 0.7 + 0.3 * max(out - cliff, 0)
                 edges.append(edges[-1] + side * min(_PANEL_IN_SD / curvature**0.5, in_a_tail))
         return cls(np.array(edges[::-1]))

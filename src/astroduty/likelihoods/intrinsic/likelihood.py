@@ -16,7 +16,6 @@ from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.common.findings import report
-from astroduty.common.gamma import log_marginal_likelihood
 from astroduty.common.numerics import draw_columns, evenly_sampled, in_threads, map_batches
 from astroduty.likelihoods.binomial import Binomial
 from astroduty.likelihoods.correlated import Curves, curves_of, fit_curves, summarised
@@ -101,11 +100,11 @@ class _OfTrueStates(Observed):
         def work(at: slice) -> Array:
             own, p = true.take(at), dc.T[at, :, None].clip(1e-12, 1 - 1e-12)
             a, b = p * size[at, None, None], (1 - p) * size[at, None, None]
-            found = log_marginal_likelihood(a, b, own.on[:, None], own.off[:, None])
+            # The beta-binomial, without the factors that a source's true counts all share.
+            found = special.gammaln(a + own.on[:, None]) + special.gammaln(b + own.off[:, None])
             chances = special.softmax(found + own.log_weight[:, None], axis=2)
-            chosen = draw_columns(
-                chances.reshape(-1, true.n_terms), np.random.default_rng([seed, at.start])
-            )
+            own_rng = np.random.default_rng([seed, at.start])
+            chosen = draw_columns(chances.reshape(-1, true.n_terms), own_rng)
             shares = own.on / np.maximum(own.on + own.off, 1e-300)
             return np.take_along_axis(shares, chosen.reshape(len(own), -1), axis=1)
 
