@@ -353,8 +353,8 @@ def test_refusals(data, options, cause):
 
 def test_figures(mixed):
     curves, fit, _ = mixed
-    points = ad.plots.intrinsic(fit).lines[1]
-    assert points.get_ydata() == pytest.approx(100 * fit.sources["mean"].to_numpy())
+    points = ad.plots.intrinsic(fit).collections[1].get_offsets().data
+    assert points[:, 1] == pytest.approx(100 * fit.sources["mean"].to_numpy())
     assert len(ad.plots.intrinsic(ad.estimate(curves[:96], **FLARING)).get_yticks()) == 2
     with pytest.raises(ad.InputError, match="as counted"):
         ad.plots.intrinsic(ad.estimate(n_obs=5, n_on=1))
