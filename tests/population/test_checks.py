@@ -49,6 +49,32 @@ def test_wrong_classes_are_flagged():
     assert "trend with N" in flagged(fit_to(rng.beta(2 + n_obs / 40, 8), n_obs))
 
 
+@pytest.mark.slow
+def test_stopping_early_gives_the_verdict_of_all_the_replicates():
+    verdicts = []
+    for seed in range(24):  # A narrow pile, which only the last check sees, and only sometimes.
+        dc = np.append(np.random.default_rng(seed).beta(2, 8, 300 - 4 * seed), [0.06] * 4 * seed)
+        checks = fit_to(dc, 1000, seed).predictive_checks(seed)
+        verdicts.append(checks.passed)
+        assert checks.passed == (checks.statistics["p_value"].min() >= 0.05 / 7)
+    assert 5 < sum(verdicts) < 19
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(("dc", "outliers"), [(0.95, 1), (0.2, 0)])
+def test_a_stranger_among_correlated_curves_is_listed(dc, outliers):
+    rng = np.random.default_rng(0)
+    curves = states_table(markov_states(np.append(rng.beta(4, 16, 80), dc), 200, 0.8, rng))
+    found = ad.fit_class(curves, method="exact").predictive.sources
+    assert found["outlier"].sum() == found["outlier"].iloc[-1] == outliers
+
+
+def test_every_source_of_a_large_table_is_judged():
+    fit = fit_to(np.append(np.random.default_rng(2).beta(20, 80, 3000), 0.8))
+    assert fit.predictive.outliers["source"].tolist() == ["s3000"]
+    assert stats.kstest(fit.predictive.sources["pit"], "uniform").pvalue > 1e-3
+
+
 @pytest.mark.parametrize("n_obs", [60, 50_000])
 def test_a_stranger_is_listed(n_obs):
     fit = fit_to(np.append(np.random.default_rng(2).beta(20, 80, 100), 0.8), n_obs)

@@ -16,8 +16,6 @@ from astroduty.common.names import NameIndex, name_columns
 from astroduty.common.options import COMMON, COUNTING, FILES, option
 from astroduty.common.text import some
 from astroduty.io.options import ReadOptions
-from astroduty.io.tables.columns import find_column
-from astroduty.io.tables.times import read_moment
 from astroduty.observations.counting import Counting
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import MAG, LightCurves, States, between
@@ -86,6 +84,8 @@ def choose(found: Found, reading: Reading) -> Found:
     start, stop = reading.start, reading.stop
     if isinstance(found, Counts) or (start is None and stop is None):
         return found
+    from astroduty.io.tables.times import read_moment
+
     first = -np.inf if start is None else read_moment(start, "--start")
     last = np.inf if stop is None else read_moment(stop, "--stop")
     if reading.rule and reading.rule.is_relative:
@@ -207,6 +207,8 @@ def leave_out(rows: pd.DataFrame, causes: dict[str, Array], remedy: str = "") ->
 
 def rows_by(rows: pd.DataFrame, column: str) -> dict[str, Array]:
     """One part per value of the column, whatever its letter case, in order of first appearance."""
+    from astroduty.io.tables.columns import find_column
+
     position = find_column(list(rows.columns), column)
     if position is None and column.casefold() in ("class1", "source_class"):
         position = find_column(list(rows.columns), "class")

@@ -17,7 +17,7 @@ from itertools import product
 from typing import Any, Self
 
 import numpy as np
-from scipy import linalg, special
+from scipy import special
 
 from astroduty.common.arguments import Array
 from astroduty.likelihoods.interface import Observed
@@ -87,12 +87,13 @@ class FlexibleMixture(ClassModel):
         all_a = np.append(mean * size, [_PILE_SHAPE, _PILE_SHAPE / nearest, 1])
         all_b = np.append((1 - mean) * size, [_PILE_SHAPE / nearest, _PILE_SHAPE, 1])
         order, models = np.arange(1, _WAVES + 1), []
-        waves = np.cos(np.pi * np.outer((np.arange(_TILES) + 0.5) / _TILES, order))
+        waves = np.eye(_TILES + 3, _WAVES + 3, _WAVES - _TILES)  # The last three have their own.
+        waves[:_TILES, :_WAVES] = np.cos(np.pi * np.outer(np.arange(0.5, _TILES) / _TILES, order))
         for bend, decay in product(_BENDS, _DECAYS):
             spread = np.where(order <= 2, max(_FREE_SPREAD, bend), bend * (3 / order) ** decay)
             rare = np.exp(_EXTRA_LOG_WEIGHT - 3 * (bend == _BENDS[0]))
             base = np.append(tiled * np.diff(special.ndtr(edges)), np.append(piles, 0) + rare)
-            basis = linalg.block_diag(spread * waves, _EXTRA_SPREAD * np.eye(3))
+            basis = waves * np.append(spread, [_EXTRA_SPREAD] * 3)
             models.append(cls(all_a, all_b, np.log(base), basis))
         return models
 

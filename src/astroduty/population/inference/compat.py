@@ -58,11 +58,12 @@ def compile_density(model: Any, unpack: Callable[[Any], dict[str, Any]], width: 
     """A PyMC model's log density and its gradient, as a function of one vector."""
     import pytensor
     from pytensor.compile.mode import get_default_mode
+    from pytensor.graph.replace import clone_replace
     from pytensor.link.vm import VMLinker
 
     position = pytensor.tensor.dvector()
     values = {model.rvs_to_values[model[name]]: x for name, x in unpack(position).items()}
-    log_density, mode = pytensor.clone_replace(model.logp(), values), get_default_mode()
+    log_density, mode = clone_replace(model.logp(), values), get_default_mode()
     if isinstance(mode.linker, VMLinker):
         # With no C++ compiler, PyTensor 2 would run it in Python. With one, it keeps its buffers.
         is_slow = not pytensor.config.cxx and pytensor.config.mode != "FAST_COMPILE"
