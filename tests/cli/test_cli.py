@@ -36,6 +36,12 @@ def test_earlier_results_read_back_do_not_pass_for_new_ones(cli, write):
     ].keys()
 
 
+def test_the_inputs_own_intervals_stay_its_columns(cli, write):
+    path = write("source,n_obs,n_on,rate,rate_low_0.9,rate_high_0.9\na,10,2,3,1,4\n")
+    (source,) = cli("estimate", path, "--json").json["sources"]
+    assert [float(source[name]) for name in ("rate", "rate_low_0.9")] == [3, 1]
+
+
 def test_names_stay_text_in_the_terminal(cli, write):
     run = cli("estimate", write("source,n_obs,n_on\n[red]a[/x]\x1b[2J,5,0\n"))
     assert r"[red]a[/x]\x1b[2J" in run.out and "\x1b" not in run.out + run.err

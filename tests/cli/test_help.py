@@ -29,4 +29,4 @@ def test_the_rules_are_explained(cli):
 
 def test_the_commands_are_listed(cli):
     shown = cli("--help").out
-    assert all(f"│ {name} " in shown for name in COMMANDS)
+    assert all(f"│ {name} " in shown for name in COMMANDS) and "<" not in shown

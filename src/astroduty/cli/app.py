@@ -9,7 +9,7 @@ from importlib import import_module
 from typing import Annotated, Any, NoReturn
 
 import typer
-from typer.core import TyperCommand
+from typer.core import TyperCommand, TyperGroup
 
 from astroduty.cli import output
 from astroduty.common.errors import AstrodutyError
@@ -36,13 +36,19 @@ COMMANDS = {
 }
 
 
-class Command(TyperCommand):
-    """Runs a function that returns an `Answer`, and gives that in the forms that are asked for."""
-
-    def format_help(self, ctx: Any, formatter: Any) -> None:
+class _Help:
+    def format_help(self: Any, ctx: Any, formatter: Any) -> None:
         for flag in self.get_params(ctx):
             flag.metavar = flag.metavar or ""  # Or else a switch would seem to take a <bool>.
-        super().format_help(ctx, formatter)
+        super().format_help(ctx, formatter)  # type: ignore[misc]
+
+
+class Group(_Help, TyperGroup):
+    """The top level."""
+
+
+class Command(_Help, TyperCommand):
+    """Runs a function that returns an `Answer`, and gives that in the forms that are asked for."""
 
     def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
         self.given: Counter[Any] = Counter(self.make_parser(ctx).parse_args(list(args))[2])
@@ -61,6 +67,7 @@ class Command(TyperCommand):
 
 def application(names: Iterable[str] = COMMANDS) -> typer.Typer:
     app = typer.Typer(
+        cls=Group,
         callback=_top_level,
         rich_markup_mode="rich",
         add_completion=False,

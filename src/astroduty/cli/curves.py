@@ -18,7 +18,7 @@ from astroduty.api.loading import Dependence, read
 from astroduty.api.sources import estimate
 from astroduty.cli import options, output
 from astroduty.cli.options import flag
-from astroduty.cli.output import Answer, Text, records
+from astroduty.cli.output import Answer, Text, nest, records
 from astroduty.common.errors import InputError
 from astroduty.common.files import write_text
 from astroduty.common.findings import Finding, report
@@ -100,8 +100,11 @@ def episodes(
         report(*_summaries(sources, levels[0]))
 
     def document() -> dict[str, Any]:
-        of_classes = {} if classes is None else {"classes": records(classes)}
-        return {"sources": records(sources, episodes=table), **of_classes}
+        of_classes = (
+            {} if classes is None else {"classes": records(nest(classes, "rate", "duration"))}
+        )
+        summaries = nest(sources, "duration", "recurrence")
+        return {"sources": records(summaries, episodes=table), **of_classes}
 
     wanted = classes if classes is not None else sources if listing.summary else table
     return Answer(

@@ -25,10 +25,7 @@ from astroduty.report.cells import CONDITIONS, has_span, levels_in, part, terms_
 
 Text = Iterator[str | pd.DataFrame]  # Lines, and tables of text.
 
-# The quantities that are objects in JSON, with what the column of their bare name becomes there.
-_CENTRES = dict.fromkeys(("duration", "recurrence", "rate"), "mean")
-_CENTRES |= dict.fromkeys(("dwell_days", "mean"), "median")
-_OBJECTS = (*_CENTRES, "span", "predicted", "bayes")
+_OF_A_SOURCE = ("span", "predicted", "bayes")  # Quantities that are objects of their own in JSON.
 _FIELDS = ("mean", "std", "n_future", "p_any")
 
 
@@ -143,13 +140,10 @@ def records(table: pd.DataFrame, **lists: pd.DataFrame) -> list[dict[str, Any]]:
     Each row also gets its own rows of the `lists`: those that agree with it in the first column.
     """
     nested: dict[str, list[Any]] = {}
-    for name in _OBJECTS:
+    for name in _OF_A_SOURCE:
         if levels := levels_in(own := part(table, f"{name}_")):
             own = own.filter([*_FIELDS, *interval_columns(levels)])
-            table = table.drop(columns=f"{name}_" + own.columns)
-            if name in _CENTRES:
-                own[_CENTRES[name]] = table.pop(name)
-            nested[name] = records(own)
+            table, nested[name] = table.drop(columns=f"{name}_" + own.columns), records(own)
     if levels := levels_in(table):
         bounds = table[interval_columns(levels)].to_numpy(float).reshape(-1, len(levels), 2)
         nested["intervals"] = [dict(zip(levels, row, strict=True)) for row in bounds.tolist()]
@@ -164,10 +158,20 @@ def records(table: pd.DataFrame, **lists: pd.DataFrame) -> list[dict[str, Any]]:
     return list(table.assign(**nested).to_dict("records"))
 
 
+def nest(table: pd.DataFrame, *names: str, centre: str = "mean") -> pd.DataFrame:
+    """Each of these columns as JSON objects, which hold it as `centre`, with its intervals."""
+    for name in names:
+        own = part(table, f"{name}_")
+        own = own[interval_columns(levels_in(own))]
+        objects = records(own.assign(**{centre: table[name]}))
+        table = table.drop(columns=f"{name}_" + own.columns).assign(**{name: objects})
+    return table
+
+
 def as_class_mean(table: pd.DataFrame) -> pd.DataFrame:
-    """So that `records` makes a bare ``median`` and its intervals the object ``mean``."""
+    """With a bare ``median`` and its intervals as the object ``mean``."""
     ends = {end: f"mean_{end}" for end in interval_columns(levels_in(table))}
-    return table.rename(columns={"median": "mean", **ends})
+    return nest(table.rename(columns={"median": "mean", **ends}), "mean", centre="median")
 
 
 def _print_json(document: dict[str, Any]) -> None:

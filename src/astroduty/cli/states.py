@@ -8,7 +8,7 @@ import pandas as pd
 from astroduty import cli
 from astroduty.api import states as api
 from astroduty.cli import options
-from astroduty.cli.output import Answer, Text, as_class_mean, records
+from astroduty.cli.output import Answer, Text, as_class_mean, nest, records
 from astroduty.common.text import level_text, percent
 from astroduty.report.cells import figure, has_span, levels_in, part, with_intervals, with_std
 from astroduty.source.shares import StateShares
@@ -36,7 +36,8 @@ def states(run: options.Run, inputs: options.Inputs = None) -> Answer:
 
 
 def _document(found: StateShares) -> dict[str, Any]:
-    sources = _with_states(found.sources, "source", "class", "step_days", "log_odds", "flux_unit")
+    table = nest(found.sources, "dwell_days", centre="median")
+    sources = _with_states(table, "source", "class", "step_days", "log_odds", "flux_unit")
     for source in sources:
         source["transitions"] = found.transitions[source["source"]].to_numpy()
         source["states"] = [{"span": None} | state for state in source["states"]]
