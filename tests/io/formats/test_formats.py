@@ -425,3 +425,19 @@ def test_good_times_have_their_own_timezero(tmp_path, heard, zero, is_applied):
         ["a", *((3, 2) if is_applied else (6, 3))]
     ]
     assert heard.said("are not applied") != is_applied
+
+
+def test_a_comment_with_no_break_spaces_still_marks_limits(write):
+    text = "READ SERR 1 2\n1 1 9 1\n!\xa0PC\xa0upper limits\n3 1 9 1\n"
+    assert counts(write(text), rule="detected", weights="equal") == [["table", 2, 1]]
+
+
+@pytest.mark.parametrize("top", [[], [["My sources"], []]])
+def test_a_sheet_finds_its_header_as_text_does(tmp_path, write, top):
+    rows = [*top, ["#", "when", "F"], *([n, MJD[n], FLUX[n]] for n in range(4))]
+    pd.DataFrame([[*row, None, None, None][:3] for row in rows]).to_excel(
+        tmp_path / "a.xlsx", header=False, index=False
+    )
+    text = "\n".join(",".join(map(str, row)) for row in rows)
+    for path in (tmp_path / "a.xlsx", write(text)):
+        assert states(path, rule="flux:3", columns={"time": "when", "flux": "F"}) == STATES

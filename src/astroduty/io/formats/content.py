@@ -160,7 +160,7 @@ def decode(content: bytes, origin: object, encoding: str | None = None) -> str:
         )
     # A file joined from several can hold more byte-order marks; DOS ends a file with Ctrl-Z.
     text = text.replace("\r\r\n", "\n").replace("\r\n", "\n").replace("\r", "\n")
-    return text.replace("\ufeff", "").rstrip("\x1a")
+    return text.replace("\ufeff", "").replace("\xa0", " ").rstrip("\x1a")
 
 
 def plain_stem(path: Path) -> str:

@@ -67,8 +67,9 @@ def _read(parts: list[_Part], origin: str) -> RawTable:
     import pyarrow as pa
 
     tables, size = [], 0
-    for part in parts:
-        tables.append(_arrow_table(*part))
+    for name, content, values in parts:
+        with reading(name, "Parquet"):
+            tables.append(_completed(_arrow_table(name, content), values))
         check_size(origin, size := size + tables[-1].nbytes)
     try:
         arrow = pa.concat_tables(tables, promote_options="permissive")
@@ -87,26 +88,38 @@ def _read(parts: list[_Part], origin: str) -> RawTable:
     return table
 
 
-def _arrow_table(origin: str, content: bytes, values: dict[str, str]) -> Any:
-    """With what is not stored as a column: pandas' named range, and the folders' values."""
+def _arrow_table(origin: str, content: bytes) -> Any:
     import pyarrow as pa
     import pyarrow.parquet as pq
 
-    with reading(origin, "Parquet"):
-        file = pq.ParquetFile(pa.BufferReader(content))
-        groups = map(file.metadata.row_group, range(file.num_row_groups))
-        chunks = [group.column(at) for group in groups for at in range(group.num_columns)]
-        if any(chunk.file_path for chunk in chunks):
-            raise InputError(f"{origin}: it only lists other Parquet files. Name those instead.")
-        size = sum(chunk.total_uncompressed_size for chunk in chunks)
-        check_size(origin, size, cells=sum(chunk.num_values for chunk in chunks))
-        arrow = file.read(use_threads=False)
-    added = {name: pa.repeat(value, len(arrow)) for name, value in values.items()}
+    footer = pq.read_metadata(pa.BufferReader(content))
+    places = range(footer.num_row_groups)
+    chunks = [footer.row_group(n).column(at) for n in places for at in range(footer.num_columns)]
+    if any(chunk.file_path for chunk in chunks):
+        raise InputError(f"{origin}: it only lists other Parquet files. Name those instead.")
+    size = sum(chunk.total_uncompressed_size for chunk in chunks)
+    check_size(origin, size, cells=sum(chunk.num_values for chunk in chunks))
+    # As a dictionary, a text that fills a million rows is unpacked only once.
+    texts = {leaf.path for leaf in footer.schema if leaf.physical_type == "BYTE_ARRAY"}
+    texts -= {chunk.path_in_schema for chunk in chunks if "DELTA" in "".join(chunk.encodings)}
+    file = pq.ParquetFile(pa.BufferReader(content), read_dictionary=sorted(texts))
+    groups = [file.read_row_group(n, use_threads=False) for n in places]
+    return pa.concat_tables(groups or [file.schema_arrow.empty_table()])
+
+
+def _completed(arrow: Any, values: dict[str, str]) -> Any:
+    """With what is not stored as a column: pandas' named range, and the folders' values."""
+    import pyarrow as pa
+
+    added = {
+        name: pa.repeat(value, len(arrow)).dictionary_encode() for name, value in values.items()
+    }
     with suppress(KeyError, TypeError, ValueError):
         index = json.loads(arrow.schema.metadata[b"pandas"])["index_columns"][0]
         steps = range(index["start"], index["stop"], index["step"])
-        added |= {index["name"]: pa.array(steps)} if len(steps) == len(arrow) else {}
-    for name in (name for name in added if name not in (None, *arrow.column_names)):
+        if index["name"] is not None and len(steps) == len(arrow):
+            added[index["name"]] = pa.array(np.arange(steps.start, steps.stop, steps.step))
+    for name in (name for name in added if name not in arrow.column_names):
         arrow = arrow.append_column(str(name), added[name])
     return arrow
 
@@ -116,7 +129,7 @@ def _leaves(name: str, column: Any, origin: str) -> Iterator[tuple[str, Array]]:
     import pyarrow as pa
 
     column = getattr(column, "storage", column)  # An extension type is only what it stores.
-    if column.type in (pa.string(), pa.binary(), pa.large_string(), pa.large_binary()):
+    if column.type in (pa.string(), pa.binary()):
         column = column.dictionary_encode()  # So that a text in many rows is one object.
     if pa.types.is_struct(column.type):
         for field, part in zip(column.type, column.flatten(), strict=True):
