@@ -19,7 +19,9 @@ from astroduty.observations.curves import Doubt, LightCurves, States
 from astroduty.observations.rules import Is, Rule
 from astroduty.observations.statistics import Sample
 
-_MANY = 0.1  # Of a source's points. So many may not change state, however large its error.
+# So large a share of a source's points may not change state, however large its error. It is about
+# the error of a DC from 25 points.
+_MANY = 0.1
 
 Count = Callable[[list[LightCurves]], States]
 Doubted = list[tuple[LightCurves, Doubt]]
@@ -132,6 +134,5 @@ def _share_changed(first: States, second: States) -> pd.Series:
     _, one, other = np.intersect1d(keys[0], keys[1], assume_unique=True, return_indices=True)
     is_same_point = ~(np.abs(first.time[one] - second.time[other]) > 0)
     changed = is_same_point & (first.on[one] != second.on[other])
-    return pd.Series(
-        np.bincount(first.owner[one], changed, len(names)) / first.n_obs.clip(1), names
-    )
+    n_changed = np.bincount(first.owner[one], changed, len(names))
+    return pd.Series(n_changed / first.n_obs.clip(1), names)

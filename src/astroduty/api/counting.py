@@ -23,13 +23,10 @@ from astroduty.observations.limits import point_noise
 from astroduty.observations.rules import Rule
 from astroduty.population.episode_rates import class_summary
 
-_MEASURED = {name: name for name in ("flux", "error", "error_high", "ts", "is_limit")} | {
-    "limit": "upper_limit"
-}
-_FEWEST_TO_JUDGE = 6
-_FEW_SOURCES = 10
-_STRAY_SHARE = 0.4
-_HOLLOW_SHARE = 0.25
+_MEASURED = ("flux", "error", "error_high", "ts", "is_limit", "limit")
+_FEW_SOURCES = 10  # A jackknife over fewer has an error of over a quarter.
+# The shares of a source's episodes that draw a warning, if it has so many. By judgement.
+_STRAY_SHARE, _HOLLOW_SHARE, _FEWEST_TO_JUDGE = 0.4, 0.25, 6
 
 
 @with_keywords
@@ -71,22 +68,20 @@ def read_states(data: Any, *, reading: Reading) -> pd.DataFrame:
     with listen(capture=True):  # They were heard once already.
         files = read_raw(data, reading)
     assert isinstance(states, States) and isinstance(files, list)
-    for name, title in _MEASURED.items():
+    for name in _MEASURED:
         if any(getattr(curves, name) is not None for curves in files):
             values = states.gather(files, name)
-            table[title] = values > 0 if name == "is_limit" else values
+            table[name] = values > 0 if name == "is_limit" else values
     if "flux" in table and "threshold" in states.sources:
         table["threshold"] = states.flux_threshold[states.owner]
     if any(units := [curves.flux_unit for curves in files]):
         table["flux_unit"] = np.repeat(units, [len(c.sources) for c in files])[states.owner]
-    return table
+    return table.rename(columns={"limit": "upper_limit"})
 
 
 def states_table(data: Counts | States) -> pd.DataFrame:
     if isinstance(data, Counts):
-        raise InputError(
-            "This input holds counts, and the single observations cannot be got back from them."
-        )
+        raise InputError("This input holds counts, which do not give back the single observations.")
     if lost := sorted(set(data.sources["weights"]) - {"equal", "exposure", "duration"}):
         report(Finding("weights-not-stored", weights=lost))
     return data.to_frame()
@@ -234,11 +229,8 @@ def read_timelines(
 
 def _timelines(files: list[LightCurves], states: States, by_blocks: bool) -> Iterator[Timeline]:
     half = np.full(len(states.time), np.nan) if states.duration is None else states.duration / 2
-    half, counted, flux = (
-        np.where(half > 0, half, np.nan),
-        states.counted,
-        states.gather(files, "flux"),
-    )
+    half[~(half > 0)] = np.nan
+    counted, flux = states.counted, states.gather(files, "flux")
     for own in map(slice, states.bounds[:-1], states.bounds[1:]):
         time = states.time[own]
         if not by_blocks or states.block is None or states.block_flux is None:
@@ -283,10 +275,8 @@ def _excess(files: list[LightCurves], states: States, rule: Rule) -> tuple[Array
 
 def _findings(names: Array, found: list[Episodes], is_raw: bool) -> Iterator[Finding]:
     rows = np.array([len(episodes.first) for episodes in found])
-    strays = np.array([e.is_stray.sum() * (is_raw and e.line.by_rule is None) for e in found])
-    hollow = np.array(
-        [np.sum(2 * e.n_counted < e.last - e.first + 1) * (not is_raw) for e in found]
-    )
+    strays = np.array([e.is_stray.sum() * (e.line.by_rule is None) for e in found]) * is_raw
+    hollow = np.array([np.sum(2 * e.n_counted <= e.last - e.first) for e in found]) * (not is_raw)
     for code, suspects, share in (
         ("stray-episodes", strays, _STRAY_SHARE),
         ("hollow-episodes", hollow, _HOLLOW_SHARE),
@@ -296,11 +286,9 @@ def _findings(names: Array, found: list[Episodes], is_raw: bool) -> Iterator[Fin
     runs = [line for e in found if (line := e.line).by_rule is not None]
     if changed := sum(int(np.sum(line.by_rule != line.counted)) for line in runs):
         yield Finding("episodes-without-noise", points=changed)
-    parted = rows > np.array([episodes.number.max(initial=0) for episodes in found])
-    bridging = np.array([episodes.line.bridges_gap for episodes in found])
     for code, hit in (
-        ("episodes-in-pieces", parted),
-        ("blocks-bridge-gaps", bridging),
+        ("episodes-in-pieces", rows > [episodes.number.max(initial=0) for episodes in found]),
+        ("blocks-bridge-gaps", np.array([episodes.line.bridges_gap for episodes in found])),
         ("no-episode", rows == 0),
     ):
         if hit.any():

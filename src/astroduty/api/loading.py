@@ -21,8 +21,6 @@ from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
 from astroduty.common.options import MODEL, Options, option, options_of
 from astroduty.common.text import some
-from astroduty.io.thresholds import with_thresholds
-from astroduty.io.units import in_unit
 from astroduty.likelihoods.choice import Correlated
 from astroduty.likelihoods.intrinsic.measurements import NEEDS_FLUXES, obstacle, with_measurements
 from astroduty.observations.counting import (
@@ -147,6 +145,9 @@ def _trial_count(files: list[LightCurves], reading: Reading) -> States:
 
 
 def _prepared(files: list[LightCurves], reading: Reading) -> list[LightCurves]:
+    from astroduty.io.thresholds import with_thresholds
+    from astroduty.io.units import in_unit
+
     if (rule := reading.rule) and rule.unit:
         files = [in_unit(curves, rule.unit) for curves in files]
     if rule and rule.columns:
@@ -180,16 +181,14 @@ def read_numbers_or_data(
         return found, (len(source_rows(found)),)
     if intrinsic:
         raise InputError(NEEDS_FLUXES)
-    if "n_obs" not in given or not {"n_on", "dc"} & given.keys():
-        if not (list(given) == ["n_obs"] and not np.any(as_floats(given["n_obs"], "n_obs"))):
-            raise InputError(
-                "Give a table or light curves; or n_obs (--n-obs) with n_on (--n-on) or dc (--dc)."
-            )
+    if list(given) == ["n_obs"] and not np.any(as_floats(given["n_obs"], "n_obs")):
         given["n_on"] = 0
-    if reading.source_class is not None:
+    if "n_obs" not in given or not {"n_on", "dc"} & given.keys():
         raise InputError(
-            "--class chooses among the sources of a table. For a class's prior, use --prior."
+            "Give a table or light curves; or n_obs (--n-obs) with n_on (--n-on) or dc (--dc)."
         )
+    if reading.source_class is not None:
+        raise InputError("--class chooses sources of a table. For a class's prior, use --prior.")
     if reading.sources is not None or reading.join is not None:
         raise InputError("--source and --join need a table or light curves, with named sources.")
     if isinstance(given.get("dc"), str):
@@ -207,10 +206,9 @@ def read_numbers_or_data(
         shapes = ", ".join(f"{name} {array.shape}" for name, array in arrays.items())
         raise InputError(f"The shapes do not broadcast together: {shapes}.") from None
     flat = {name: np.broadcast_to(array, shape).flatten() for name, array in arrays.items()}
-    n_on = check_counts(flat, lambda row: f"At index {row}: " if shape else "")
-    names = np.arange(len(n_on)) if shape else ["source"]
-    columns = {"source": names, "n_obs": flat["n_obs"], "n_on": n_on}
-    columns |= {"n_eff": flat["n_eff"]} if "n_eff" in flat else {}
+    flat["n_on"] = check_counts(flat, lambda row: f"At index {row}: " if shape else "")
+    columns = {"source": np.arange(len(flat["n_on"])) if shape else ["source"]}
+    columns |= {name: flat[name] for name in ("n_obs", "n_on", "n_eff") if name in flat}
     return describe_counts(Counts(pd.DataFrame(columns, copy=False), named=False), reading), shape
 
 

@@ -62,9 +62,7 @@ def interpret(table: RawTable, stem: str, options: ReadOptions) -> Counts | Ligh
     return read_curves(layout, stem, band, is_guess)
 
 
-def _reread(
-    table: RawTable, stem: str, options: ReadOptions, **changes: Any
-) -> Counts | LightCurves:
+def _reread(table: RawTable, stem: str, options: ReadOptions, **changes: Any) -> Any:
     changes["columns"] = {**options.columns, **changes.get("columns", {})}
     return interpret(table.copy(), stem, replace(options, **changes))
 
@@ -73,25 +71,22 @@ def _roles_of(table: RawTable, named: Mapping[str, str], survey: Survey) -> dict
     """The roles by the user's word, the survey's record and the headers; then by the cells."""
     stated, ignored = _stated_roles(table, named), columns_named(table, survey.ignored)
     roles = recognise(table.headers, named, stated, ignored)
-    if not holds_counts(roles):
-        if not {"flux", "state"} & roles.keys() and len(by_unit := _measures_by_unit(table)) == 1:
-            roles = recognise(table.headers, named, stated | {"flux": by_unit[0]}, ignored)
-        for flux, error in survey.errors.items():
-            pair = columns_named(table, f"{flux} {error}")
-            if "error" not in named and len(pair) == 2 and pair[0] == roles.get("flux"):
-                roles["error"] = pair[1]
+    is_open = not holds_counts(roles) and not {"flux", "state"} & roles.keys()
+    if is_open and len(by_unit := _measures_by_unit(table)) == 1:
+        roles = recognise(table.headers, named, stated | {"flux": by_unit[0]}, ignored)
     _refuse_twins(table, roles, {*named, *stated, *_AUXILIARY})
     if holds_counts(roles):
         return roles
+    for flux, error in survey.errors.items() if "error" not in named else ():
+        if (pair := columns_named(table, f"{flux} {error}"))[:-1] == [roles.get("flux")]:
+            roles["error"] = pair[1]
     if "flux" in roles and columns.MAGNITUDE_UNIT.fullmatch(table.unit(roles["flux"])):
         roles["magnitude"] = roles["flux"]
     for at, header in enumerate(table.headers) if "time_start" not in roles else ():
         if header in table.time_zeros or table.unit(at) == "mjd":
             roles.setdefault("time", at)
-    meant = {
-        role if role in named else _by_cells(table, roles, role): roles[role] for role in roles
-    }
     chosen = {role: at for role, at in roles.items() if role in named}
+    meant = {_by_cells(table, roles, role): at for role, at in roles.items() if role not in named}
     return {role: at for role, at in meant.items() if role} | chosen
 
 
@@ -100,19 +95,16 @@ def _stated_roles(table: RawTable, named: Mapping[str, str]) -> dict[str, int]:
     chosen = {role: columns.find_column(table.headers, name) for role, name in named.items()}
     for role, column in chosen.items():
         if column is None and named[role] != NO_COLUMN:
-            raise InputError(
-                f"{table.origin}: no column '{named[role]}' (for {role}) among "
-                f"{some(table.headers, 20)}."
-            )
+            held = some(table.headers, 20)
+            raise InputError(f"{table.origin}: no column '{named[role]}' (for {role}) in {held}.")
     stated = {role: at for role, at in table.stated.items() if at not in chosen.values()}
     own, flux = table.stated.get("flux"), chosen.get("flux")
     if flux is None and own is not None and columns.names_magnitudes(table.headers[own]):
         flux = chosen.get("magnitude")
-        stated |= {} if flux is None else {"flux": flux}
-    if "counts" in named or flux not in (None, own):
-        stated = {role: at for role, at in stated.items() if not role.startswith("error")}
-    if "counts" in named:
-        stated.pop("flux", None)
+    if "counts" in named or flux not in (None, own):  # Another measure has other errors.
+        stated = {role: at for role, at in stated.items() if not role.startswith(("flux", "error"))}
+    if flux is not None:
+        stated["flux"] = flux
     if "error" in named and chosen["error"] != table.stated.get("error"):
         stated.pop("error_high", None)
     return stated
@@ -120,33 +112,26 @@ def _stated_roles(table: RawTable, named: Mapping[str, str]) -> dict[str, int]:
 
 def _measures_by_unit(table: RawTable) -> list[int]:
     """Where no header tells, as with V and e_V in magnitudes."""
+    units = re.compile(f"{columns.FLUX_UNIT.pattern}|(?i:{columns.MAGNITUDE_UNIT.pattern})")
     return [
         at
         for at, header in enumerate(table.headers)
-        if (
-            columns.FLUX_UNIT.fullmatch(table.unit(at))
-            or columns.MAGNITUDE_UNIT.fullmatch(table.unit(at))
-        )
-        and not (
-            columns.side_of(header) or columns.names_limits(header) or "err" in squeeze(header)
-        )
-        and not columns.flux_columns(table.headers)
+        if units.fullmatch(table.unit(at)) and not columns.flux_columns(table.headers)
+        if not (columns.side_of(header) or columns.names_limits(header) or "err" in squeeze(header))
     ]
 
 
 def _refuse_twins(table: RawTable, roles: Mapping[str, int], settled: set[str]) -> None:
-    headers = table.headers
+    """An error may have a twin if it follows its flux, or is the lower of two."""
+    keys = [keys_of(header)[0] for header in table.headers]
     for role, column in roles.items():
-        twins = [
-            at for at, name in enumerate(headers) if keys_of(name)[0] == keys_of(headers[column])[0]
-        ]
-        is_paired = role == "error" and (
-            column - 1 == roles.get("flux") or columns.side_of(headers[column]) < 0
-        )
-        if len(twins) > 1 and role not in settled and not is_paired:
+        header = table.headers[column]
+        twins = [at for at, key in enumerate(keys, 1) if key == keys[column]]
+        is_paired = column - 1 == roles.get("flux") or columns.side_of(header) < 0
+        if len(twins) > 1 and role not in settled and not (role == "error" and is_paired):
             raise InputError(
-                f"{table.origin}: columns {twins[0] + 1} and {twins[1] + 1} are both called "
-                f"'{headers[column]}'. Choose one with --column {role}={twins[0] + 1}."
+                f"{table.origin}: columns {twins[0]} and {twins[1]} are both called '{header}'. "
+                f"Choose one with --column {role}={twins[0]}."
             )
 
 
@@ -177,42 +162,46 @@ def _by_cells(table: RawTable, roles: Mapping[str, int], role: str) -> str:
 
 def _choose_flux(layout: Layout, named: Mapping[str, str], band: str | None) -> str:
     """Let --band choose among the columns of fluxes, if it has no `band` yet. Returns the band."""
-    table, options, survey = layout.table, layout.options, layout.survey
-    headers, fluxes = table.headers, _bands_in_columns(table, survey)
-    if band is None and options.band is not None and (fluxes or holds_curves(layout.roles)):
-        names = [name or columns.qualifier(headers[at]) for at, name in fluxes.items()]
-        place = bands.find_band(names or [""], options.band, table.origin)
-        if len(fluxes) > 1:
-            column = list(fluxes)[place]
-            if "flux" in named and layout.roles.get("flux") != column:
-                raise InputError(
-                    f"{table.origin}: --band and --column flux= choose different columns."
-                )
+    table, wanted, survey = layout.table, layout.options.band, layout.survey
+    fluxes = _bands_in_columns(table, survey)
+    if band is None and wanted is not None and (fluxes or holds_curves(layout.roles)):
+        names = [name or columns.qualifier(table.headers[at]) for at, name in fluxes.items()]
+        place = bands.find_band(names or [""], wanted, table.origin)
+        if len(fluxes) > 1 and (column := list(fluxes)[place]) != layout.roles.get("flux"):
+            if "flux" in named:
+                raise InputError(f"{table.origin}: --band and flux= choose different columns.")
             source = {role: at for role, at in layout.roles.items() if role == "source"}
             layout.roles = _roles_of(table, {**named, "flux": str(column + 1)}, survey) | source
-    elif {"flux", "counts"} & named.keys():
-        if layout.roles.get("flux") not in (*fluxes, table.stated.get("flux")):
-            layout.survey = replace(survey, flux_unit="")
-    elif "flux" not in layout.roles:
-        needs_flux = options.for_rule is None or options.for_rule.needs_flux
-        if len(fluxes) > 1 and "state" not in layout.roles and needs_flux:
-            held = [headers[at] for at in fluxes]
-            role = "magnitude" if all(map(columns.names_magnitudes, held)) else "flux"
-            raise InputError(
-                f"{table.origin}: several columns may be the {role} ({some(held, 8)}). "
-                f"Choose one with --column {role}=NAME, or with --band."
-            )
-    elif len(columns.usual_fluxes(headers)) > 1 or (len(fluxes) > 1 and "flux" in table.stated):
-        used = [f"'{layout.header(role)}'" for role in ("flux", "error") if role in layout.roles]
-        report(Finding("several-flux-columns", used=" and ".join(used)))
-    of_flux = fluxes.get(layout.roles.get("flux", -1), "")
-    is_band = of_flux in survey.bands or bool(options.band) or columns.names_band(of_flux)
+    elif not {"flux", "counts"} & named.keys():
+        _report_flux(layout, [table.headers[at] for at in fluxes])
+    flux = layout.roles.get("flux", -1)
+    if {"flux", "counts"} & named.keys() and flux not in (*fluxes, table.stated.get("flux")):
+        layout.survey = replace(survey, flux_unit="")
+    of_flux = fluxes.get(flux, "")
+    is_band = of_flux in survey.bands or bool(wanted) or columns.names_band(of_flux)
     return band or bands.in_keywords(table) or of_flux * is_band
+
+
+def _report_flux(layout: Layout, candidates: list[str]) -> None:
+    """Say so if the flux was one of several; ask if none could be chosen."""
+    table, roles, rule = layout.table, layout.roles, layout.options.for_rule
+    if "flux" in roles:
+        is_default = len(candidates) > 1 and "flux" in table.stated
+        if is_default or len(columns.usual_fluxes(table.headers)) > 1:
+            used = [f"'{layout.header(role)}'" for role in ("flux", "error") if role in roles]
+            report(Finding("several-flux-columns", used=" and ".join(used)))
+    elif len(candidates) > 1 and "state" not in roles and (rule is None or rule.needs_flux):
+        role = "magnitude" if all(map(columns.names_magnitudes, candidates)) else "flux"
+        raise InputError(
+            f"{table.origin}: several columns may be the {role} ({some(candidates, 8)}). "
+            f"Choose one with --column {role}=NAME, or with --band."
+        )
 
 
 def _bands_in_columns(table: RawTable, survey: Survey) -> dict[int, str]:
     """The columns that may be the flux, and the band of each."""
-    known = {at: band for band, names in survey.bands.items() for at in columns_named(table, names)}
+    found = {band: columns_named(table, names) for band, names in survey.bands.items()}
+    known = {places[0]: band for band, places in found.items() if places}
     fluxes = columns.flux_columns(table.headers) or _measures_by_unit(table)
     if known or len(fluxes) == 1:
         return known or {fluxes[0]: ""}
@@ -230,32 +219,22 @@ def _check_formulas(table: RawTable, roles: Mapping[str, int]) -> None:
 
 def _missing_columns(table: RawTable, roles: Mapping[str, int]) -> str:
     if all(map(is_unnamed, table.headers)):
-        cells = [[column[row] for column in table.columns[:12]] for row in range(len(table))[:3]]
-        rows = (
-            "  ".join(f"[{at}] {str(cell).strip():.24}" for at, cell in enumerate(row, 1))
-            for row in cells
-        )
+        first = enumerate(table.columns[:12], 1)
+        heads = [[f"[{at}] {str(cell).strip():.24}" for cell in cells[:3]] for at, cells in first]
         return (
             f"{table.origin}: there is no header, and the columns match no known mission. Which is "
             "which? Give each by its number, with --column ROLE=NUMBER for the roles time (or "
             "time_start and time_stop), flux (or magnitude) and error. The first rows are:\n  "
-        ) + "\n  ".join(rows)
+        ) + "\n  ".join(map("  ".join, zip(*heads, strict=True)))
     is_timed = bool({"time", "time_start"} & roles.keys())
-    if {"n_on", "dc", "idc"} & roles.keys() and not is_timed:
-        missing, role = "the column n_obs is missing", "n_obs"
-    elif "n_obs" in roles and not is_timed:
-        missing, role = "a column n_on or dc is missing", "n_on"
+    if {"n_obs", "n_on", "dc", "idc"} & roles.keys() and not is_timed:
+        missing = "a column n_on or dc" if "n_obs" in roles else "the column n_obs"
+        missing, flag = f"{missing} is missing", "n_on=NAME" if "n_obs" in roles else "n_obs=NAME"
     else:
-        missing = (
-            "columns are missing: counts need n_obs with n_on or dc, "
-            "and light curves a flux, a magnitude, counts with an exposure, or a state"
-        )
-        role = "flux" if is_timed or "error" in roles else "ROLE"
+        missing = "columns are missing: counts need n_obs with n_on or dc, and light curves a "
+        missing += "flux, a magnitude, counts with an exposure, or a state"
+        flag = "flux=NAME, magnitude=NAME, state=NAME or n_obs=NAME"
+        if limit := next(filter(columns.names_limits, table.headers), None):
+            flag += f". If '{limit}' holds upper limits, name it with limit=, not flux="
     found = some((f"{header:.30}" for header in table.headers), 12)
-    limit = next(filter(columns.names_limits, table.headers), None) if role == "flux" else None
-    limits = f" If '{limit}' holds upper limits, name it with limit=, not flux=." * bool(limit)
-    others = ", magnitude=NAME or state=NAME" * (role == "flux")
-    return (
-        f"{table.origin}: {missing}. The columns are: {found}. Name one with --column "
-        f"{role}=NAME{others}.{limits}"
-    )
+    return f"{table.origin}: {missing}. The columns are: {found}. Name one with --column {flag}."

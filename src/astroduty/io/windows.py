@@ -10,7 +10,6 @@ from astroduty.common.findings import Finding, report
 from astroduty.common.text import some
 from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
-from astroduty.io.reading import side_table
 from astroduty.io.tables.columns import identifier_columns, recognise
 from astroduty.io.tables.times import read_times
 from astroduty.observations.windows import Windows
@@ -18,6 +17,8 @@ from astroduty.observations.windows import Windows
 
 def read_windows(data: Any, options: ReadOptions) -> tuple[RawTable, Windows, Array | None]:
     """The table as found, its windows, and each one's source if it names them."""
+    from astroduty.io.reading import side_table
+
     table = side_table(data, options, "the table of windows")
     roles = recognise(table.headers, {})
     has_edges = {"time_start", "time_stop"} <= roles.keys()

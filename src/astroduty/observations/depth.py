@@ -13,6 +13,8 @@ from astroduty.observations.limits import limit_sigmas, point_noise
 from astroduty.observations.rules import Rule, at_least
 from astroduty.observations.statistics import Sample
 
+# These are round values, by judgement. `benchmarks/survey.py` measures the cut's bias with them,
+# and how often each warning fires.
 _WELL_MEASURED = 5.0  # Sigma. Below it, noise alone makes the highest fluxes have large errors.
 _BY_CHANCE = 0.025  # The least chance that noise made a source's detections, for a warning.
 DETECTED = 3.0  # Sigma.
@@ -134,9 +136,8 @@ def _errors_grow(sample: Sample, noise: Array, among: Array) -> Array:
     Blank sky has large errors at its highest fluxes too, but as much so at its lowest.
     """
     owner, flux = sample.curves.owner, sample.flux
-    agree = (flux - sample.median(flux, among)[owner]) * (
-        noise - sample.median(noise, among)[owner]
-    )
+    usual_flux, usual_noise = (sample.median(values, among)[owner] for values in (flux, noise))
+    agree = (flux - usual_flux) * (noise - usual_noise)
     more, fewer = sample.total(among & (agree > 0)), sample.total(among & (agree < 0))
     return more - fewer > 2.5 * np.sqrt(more + fewer)
 
@@ -179,9 +180,8 @@ def detection_levels(sample: Sample, rule: Rule) -> Array:
         return rule.sigmas * noise
     # Only a source with limits shows where detections end.
     has_limits = sample.total(curves.marks("is_limit")) > 0
-    return noise * (
-        np.median(limit_sigmas(curves, sample.kept)[has_limits]) if has_limits.any() else np.nan
-    )
+    sigmas = limit_sigmas(curves, sample.kept)[has_limits]
+    return noise * (np.median(sigmas) if len(sigmas) else np.nan)
 
 
 def effective_threshold(sample: Sample, levels: Array, on: Array) -> Array:
@@ -223,11 +223,9 @@ def find_uneven_depth(states: States, flux: Array, level: Array, rule: Rule) -> 
             if shallow > _NOTABLE_DEPTH * deep and high > _NOTABLE_RATIO * survive.mean():
                 found[row] = (100 * high, 100 * low, shallow / deep)
     if found:
-        best_dc, worst_dc, ratio = np.mean(list(found.values()), axis=0).tolist()
+        high, low, ratio = np.mean(list(found.values()), axis=0).tolist()
         names = states.sources["source"].to_numpy()[list(found)]
-        yield Finding(
-            "depth-varies", names, rule=str(rule), best=best_dc, worst=worst_dc, ratio=ratio
-        )
+        yield Finding("depth-varies", names, rule=str(rule), best=high, worst=low, ratio=ratio)
 
 
 def find_false_alarms(states: States, rule: Rule) -> Iterator[Finding]:

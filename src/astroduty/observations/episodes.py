@@ -12,7 +12,7 @@ from astroduty.common.arguments import Array
 # one step in a thousand is that long.
 STEPS_IN_A_GAP = 4
 # Until the episodes show their own scatter, it is that of an exponential distribution. That
-# assumption weighs as much as this many of them.
+# assumption weighs as much as this many of them; `benchmarks/outbursts.py` gives the coverage.
 _ASSUMED_EPISODES = 6
 _TIE = 1e-9  # Days.
 

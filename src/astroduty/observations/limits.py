@@ -23,10 +23,11 @@ from astroduty.observations.curves import LightCurves
 
 # Upper limits are customarily quoted at 3 sigma or at 95 %, and limiting magnitudes at 5 sigma.
 _LOWEST_LIMIT, _FLUX_LIMIT, _MAGNITUDE_LIMIT = 2.0, 3.0, 5.0
+# These four are round values. The manual's comparison with the 4FGL catalogue tests them together.
 _LEVELS = np.append(0, np.geomspace(1 / 16, 16, 17))  # In units of the median limit.
 _SPACING = 0.2  # Of a flux: the error that lets a detection reach the levels beside it.
 _WILD = 5  # Times the median of a source's fluxes and limits.
-_ROUNDS = 30
+_ROUNDS = 30  # Of EM.
 _GOLDEN = (np.sqrt(5) - 1) / 2  # Its multiples fill the unit interval evenly.
 
 
@@ -36,6 +37,15 @@ class Filled(NamedTuple):
     mean: Array  # What it is expected to have measured.
     variance: Array  # Of that; 0 for a measured point.
     spread: Array  # For quantiles: stand-ins that scatter as the hidden fluxes do.
+
+
+def medians(curves: LightCurves, values: Array, among: Array) -> Array:
+    """Each source's median of the finite values among these points; NaN if it has none."""
+    used, size = among & np.isfinite(values), len(curves.sources)
+    if size == 1:  # As in each file of a folder, where pandas would be slow.
+        return np.array([np.median(values[used], overwrite_input=True) if used.any() else np.nan])
+    found = pd.Series(values[used]).groupby(curves.owner[used]).median()
+    return found.reindex(range(size)).to_numpy(float)
 
 
 def limit_sigmas(curves: LightCurves, kept: Array) -> Array:
@@ -56,13 +66,15 @@ def limit_sigmas(curves: LightCurves, kept: Array) -> Array:
 
 def point_noise(curves: LightCurves, kept: Array) -> Array:
     """Each point's 1-sigma error: from its stated depth, its own error, or else its limit."""
-    noise = curves.with_limits()[1]
-    if (from_limit := curves.is_bare_limit & (curves.column("limit") > 0)).any():
+    depth = curves.column("depth_error")
+    noise = np.where(depth > 0, depth, curves.mid_error)
+    if (from_limit := ~(noise > 0) & curves.is_bare_limit & (curves.column("limit") > 0)).any():
         sigmas = limit_sigmas(curves, kept)[curves.owner]
         noise = np.where(from_limit, curves.column("limit") / sigmas, noise)
-    for stated in (curves.mid_error, curves.column("depth_error")):
-        noise = np.where(stated > 0, stated, noise)
-    return np.where(noise > 0, noise, np.nan)
+    if not np.all(noise > 0):
+        noise = np.where(noise > 0, noise, curves.with_limits()[1])
+        noise[noise <= 0] = np.nan
+    return noise
 
 
 def fill_limits(curves: LightCurves, kept: Array, group: Array) -> Filled:
@@ -81,8 +93,7 @@ def fill_limits(curves: LightCurves, kept: Array, group: Array) -> Filled:
     points = np.flatnonzero(kept & np.isfinite(flux) & np.isin(group, group[is_censored]))
     points = points[np.lexsort((value[points], group[points]))]
     # A failed fit's huge limit, if it is alone in its block, must not set the scale of the levels.
-    sizes = pd.Series(np.where(kept & (value > 0), value, np.nan)).groupby(curves.owner)
-    largest = _WILD * sizes.transform("median").to_numpy()
+    largest = _WILD * medians(curves, value, kept & (value > 0))[curves.owner]
     for own in np.split(points, np.flatnonzero(np.diff(group[points])) + 1):
         if len(at := own[is_censored[own]]):
             unit = min(limit[at[len(at) // 2]], largest[at[0]])

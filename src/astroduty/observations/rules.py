@@ -26,7 +26,8 @@ _TIE = 1e-12
 # some seven decades, and few flares are ten times any that was seen.
 _FAR_BELOW, _FAR_ABOVE = 1e-7, 10
 _MOST_MAGNITUDES = 100
-_KNOWN_WITHIN = 4  # A threshold that falls by more with its limits at 0 rests on their stand-ins.
+# A threshold that falls by more with its limits at 0 rests on their stand-ins. By judgement.
+_KNOWN_WITHIN = 4
 
 CRABS = {"Crab": 1.0, "mCrab": 1e-3, "uCrab": 1e-6}
 _NUMBER = r"(?:\d+\.?\d*|\.\d+)(?:[eE][+-]?\d+)?"
@@ -56,7 +57,6 @@ class Rule:
     example: ClassVar[str]
     help: ClassVar[str]
     reads: ClassVar[str] = "flux"  # The field of `LightCurves` that it judges.
-    relies_on: ClassVar[str] = ""
     has_threshold: ClassVar[bool] = False  # In flux, one per source.
     is_relative: ClassVar[bool] = False  # Each source sets its own threshold.
     is_detection: ClassVar[bool] = False  # Its threshold in flux moves with the errors.
@@ -117,13 +117,8 @@ class Rule:
         return self.reads == "flux"
 
     @property
-    def uses_statistics(self) -> bool:
-        """Whether the threshold comes from the source's own fluxes."""
-        return self.is_relative
-
-    @property
     def follows_true_flux(self) -> bool:
-        """Whether that threshold can be worked out from fluxes that have no errors."""
+        """Whether a relative threshold can be worked out from fluxes that have no errors."""
         return self.is_relative
 
     @property
@@ -172,7 +167,7 @@ class Rule:
 class Detected(Rule):
     form = example = "detected"
     help = "not an upper limit"
-    relies_on, is_detection = "limits", True
+    is_detection = True
 
     def with_argument(self, text: str | None) -> Self:
         if text is not None:

@@ -6,19 +6,18 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from astroduty.common.arguments import Array
 from astroduty.common.errors import InputError
 from astroduty.observations.curves import LightCurves
-from astroduty.observations.limits import Filled, fill_limits
+from astroduty.observations.limits import Filled, fill_limits, medians
 
 BLOCKS_P0 = 0.05
 # The time to find the blocks of a steady source grows as the square of its points.
 _MOST_FOR_BLOCKS = 200_000
 _MAD_TO_SIGMA = 1.482602218505602
 _FAILED_ERROR = 10  # Times the source's median error: that of a hundredth of the usual exposure.
-_FEW = 0.1  # Of a source's points. More than that are another instrument, or a bright state.
+_FEW = 0.1  # Of a source's points, by judgement. More are another instrument, or a bright state.
 # The significance that vouches for a point with a large error. Likelihood fits, which have a test
 # statistic, can fail at several sigma; elsewhere an error may be a fixed share of the flux.
 _SURE_OF_A_FIT, _SURE = 10, 3
@@ -81,11 +80,7 @@ class Sample:
             return self.total(np.where(used, values, 0)) / self.total(used)
 
     def median(self, values: Array, among: Array | None = None) -> Array:
-        used = (self.kept if among is None else among) & np.isfinite(values)
-        if self.n_sources == 1:  # As in each file of a folder, where pandas would be slow.
-            return np.array([np.median(values[used]) if used.any() else np.nan])
-        medians = pd.Series(values[used]).groupby(self.curves.owner[used]).median()
-        return medians.reindex(range(self.n_sources)).to_numpy(float)
+        return medians(self.curves, values, self.kept if among is None else among)
 
     def peak(self, values: Array) -> Array:
         highest = np.full(self.n_sources, np.nan)

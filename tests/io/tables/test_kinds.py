@@ -224,6 +224,8 @@ def test_a_formula_needs_its_stored_value(tmp_path):
         ("TJD", "15197.5"),
         ("Epoch (MJD)", "55197.5"),
         ("date,UT", "2010-01-01,12:00"),
+        ("date,UT", "2010-01-01,12h00m"),
+        ("date", "2010-01-01 14:00 UTC+02:00"),
         ("DATE-OBS,TIME-OBS", "2010-01-01,12:00:00"),
         ("Date,Time", "1 Jan 2010,12:00 PM"),
         ("date,RA", "2010-01-01T12:00,03:00:00"),
@@ -233,6 +235,17 @@ def test_a_formula_needs_its_stored_value(tmp_path):
 def test_more_times_become_mjd(write, header, cells):
     found = ad.read_states(write(f"{header},flux\n{cells},1\n"), rule="flux:0")
     assert found["time"][0] == pytest.approx(55197.5, abs=1e-4, rel=0)
+
+
+def test_one_date_shows_the_order_of_day_and_month_for_all(write):
+    for dates in (("13/01/2010", "02/03/2010"), ("01/13/2010", "03/02/2010")):
+        found = ad.read_states(write("date,state\n{},1\n{},0\n".format(*dates)))
+        assert found["time"].tolist() == [55209, 55257]
+
+
+def test_a_loosely_named_time_may_change_only_late():
+    table = {"night": np.repeat([55000, 55001], 2500), "flux": np.arange(5000) % 7}
+    assert set(ad.read_states(table, rule="flux:3")["time"]) == {55000, 55001}
 
 
 def test_time_zones_may_be_mixed(write):

@@ -106,8 +106,9 @@ def _is_bare_clock(table: RawTable, column: int) -> bool:
 def _best_column(layout: Layout, columns: list[int], usual: list[int]) -> int | None:
     """The first whose times change along a curve, or a later one that gives them more exactly."""
     owner, best, unchanging = layout.owner, None, None
-    longest = np.bincount(owner[:: 1 + len(owner) // _HEAD]).argmax()
-    head, own = layout.table.take(np.flatnonzero(owner == longest)[:_HEAD]), np.zeros(0)
+    # The judges are the first rows of the longest curve, and its last.
+    rows = np.flatnonzero(owner == np.bincount(owner[:: 1 + len(owner) // _HEAD]).argmax())
+    head, own = layout.table.take(np.append(rows[:-1][:_HEAD], rows[-1])), np.zeros(0)
     for column in columns:
         is_first_choice = column == columns[0] and column in usual
         # Other columns may hold anything.

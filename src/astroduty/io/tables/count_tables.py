@@ -13,7 +13,6 @@ from astroduty.io.options import ReadOptions
 from astroduty.io.raw_table import RawTable
 from astroduty.io.tables.columns import holds_observations
 from astroduty.io.tables.sources import TOTAL, other_columns, read_names
-from astroduty.io.tables.sources import wanted_units as wanted_units
 from astroduty.observations.counts import EPISODE_COLUMNS, Counts, check_counts
 from astroduty.observations.curves import Doubt
 

@@ -18,7 +18,7 @@ from astroduty.io.tables import placeholders
 from astroduty.io.tables.columns import find_column, in_magnitudes
 from astroduty.io.tables.layout import Layout
 from astroduty.io.tables.limits import Limits, holds_flags, mark_of
-from astroduty.observations.curves import flux_of
+from astroduty.observations.curves import LightCurves, flux_of
 from astroduty.observations.rules import CRABS, unit_spelling
 
 _SPELLINGS = {
@@ -122,8 +122,9 @@ def _from_magnitudes(layout: Layout) -> dict[str, Any]:
     limits.upper |= limits.lower  # Either sign means "fainter than".
     limits.lower[:] = False
     if cells.is_limit.any() and cells.is_lower.any():
-        cause = f"'{layout.header('flux')}' has both < and >, and both are read as 'fainter than'"
-        layout.doubt(cause, "If < means 'brighter than', remove that sign.")
+        cause = "< is read as 'fainter than', as > is in other rows"
+        remedy = "If it means 'brighter than', remove that sign."
+        layout.doubt_rows(cells.is_limit, cause, remedy, _as_lower_limits)
     if spreads:
         is_blank = layout.survey.zero_error == "blank"
         is_unmeasured = np.isnan(limits.error) if is_blank else spreads[0] >= _NO_ERROR
@@ -138,6 +139,11 @@ def _from_magnitudes(layout: Layout) -> dict[str, Any]:
     is_void = table.texts(roles["flux"]) == void if void else np.False_
     _mark_blanks(layout, limits, np.isnan(flux) & ~is_void)
     return limits.points() | {"magnitudes": True}
+
+
+def _as_lower_limits(curves: LightCurves, rows: Array) -> LightCurves:
+    flux = np.where(rows, curves.column("limit"), curves.column("flux"))
+    return replace(curves, flux=flux, is_limit=curves.marks("is_limit") & ~rows, is_lower=rows)
 
 
 def _from_counts(layout: Layout, exposure: Array | None, duration: Array | None) -> dict[str, Any]:

@@ -99,6 +99,7 @@ class Limits:
         words = [squeeze(text) if re.search("[A-Za-z]", text) else text for text in texts]
         if (is_unknown := np.array([word not in known for word in words])).any():
             cause = "is not 1 or 0, true or false, < or >"
+            cause += ". If it names a column, add --column flux=NAME" * ("flux" not in roles)
             raise table.cell_error(int(is_unknown[codes].argmax()), column, cause)
         return np.array([known[word] for word in words], dtype=float)[codes]
 

@@ -42,8 +42,8 @@ def read_names(table: RawTable, column: int) -> Array:
     spellings: dict[str, str] = {}
     for name in () if is_one_case and not re.search(r"\s", letters) else names.tolist():
         if (other := spellings.setdefault("".join(name.casefold().split()), name)) != name:
-            cause = f"'{other}' and '{name}' count as two sources"
-            table.doubts.append(Doubt(cause, "If they are one, spell them alike."))
+            cause = f"'{other}' and '{name}' are spelt nearly alike, but count as two sources"
+            table.doubts.append(Doubt(cause, "If they are one, use one spelling."))
             break
     return names
 

@@ -113,14 +113,14 @@ def _stated_format(table: RawTable, column: int, typical: float) -> TimeFormat |
 
 def reference_mjd(meta: Mapping[str, Any]) -> float | None:
     for stem, scale in (("MJDREF", "mjd"), ("JDREF", "jd"), ("BJDREF", "jd")):
-        if (value := _keyword(meta, stem, stem)) is not None:
+        if (value := _keyword(meta, stem)) is not None:
             return value + TIME_FORMATS[scale].zero
     return None
 
 
-def _keyword(meta: Mapping[str, Any], whole: str, stem: str) -> float | None:
+def _keyword(meta: Mapping[str, Any], name: str) -> float | None:
     """A FITS keyword that may come in an integer and a fractional part, or as text with a D."""
-    keywords = (f"{stem}I", f"{stem}F") if f"{stem}I" in meta else (whole,)
+    keywords = (f"{name:.7}I", f"{name:.7}F") if f"{name:.7}I" in meta else (name,)
     try:
         parts = [float(str(meta[key]).upper().replace("D", "E")) for key in keywords if key in meta]
     except ValueError:
@@ -129,23 +129,22 @@ def _keyword(meta: Mapping[str, Any], whole: str, stem: str) -> float | None:
 
 
 def _guessed_format(table: RawTable, column: int, values: Array, expect_mjd: bool) -> TimeFormat:
-    """By the keywords of FITS, the column's name, the survey's habit, or the values' size."""
+    """By the keywords of FITS, the survey's habit, the column's name, or the values' size."""
     typical, name = float(np.nanmedian(values)), table.headers[column]
     header = f"{name} {table.unit(column)}".casefold()
+    is_julian, is_modified = re.search("jd|julian", header), re.search("mjd|modified", header)
     keyword_unit = str(table.meta.get("TIMEUNIT", ""))
-    days, reference = days_in(table.unit(column) or keyword_unit), reference_mjd(table.meta)
-    is_julian = re.search("jd|julian", header) is not None
-    days = 1.0 if is_julian else days
-    zero = _keyword(table.meta, "TIMEZERO", "TIMEZER") or _keyword(table.meta, "TIMEOFFS", "TIMEOF")
-    shift = (zero or 0) * (days_in(keyword_unit) or days or 1 / DAY)
-    is_modified = "mjd" in header or "modified" in header
-    is_absolute = days == 1 and (typical > 40000 or is_modified)
-    if reference is not None and not is_absolute and ("tjd" not in header or reference > 56000):
-        return TimeFormat(reference + shift, days or 1 / DAY)
+    days = 1.0 if is_julian else days_in(table.unit(column) or keyword_unit)
+    if not (days == 1 and (typical > 40_000 or is_modified)):  # Those are whole dates already.
+        zero = _keyword(table.meta, "TIMEZERO") or _keyword(table.meta, "TIMEOFFS") or 0
+        shift = zero * (days_in(keyword_unit) or days or 1 / DAY)
+        reference = reference_mjd(table.meta)
+        if reference is not None and ("tjd" not in header or reference > 56_000):  # As TESS's.
+            return TimeFormat(reference + shift, days or 1 / DAY)
+        if shift and days and not is_julian:
+            return TimeFormat(_zero_of(shift, days_in(keyword_unit) == 1) + shift, days)
     if 2.4e6 < typical < 2.5e6 and days in (None, 1):
         return TIME_FORMATS["jd"]
-    if shift and days and not is_absolute and not is_julian:
-        return TimeFormat(_zero_of(shift, days_in(keyword_unit) == 1) + shift, days)
     usual = time_format_of(table.meta.get(USUAL_TIMES, ""))
     # The values may have been converted. Unless the record names the column, they may also count
     # from the start of the observation.
@@ -174,18 +173,16 @@ def _format_by_size(
         is_doubtful = not says_years and not 1960 < typical < datetime.now().year + 1
         report(Finding("doubtful-years" if is_doubtful else "decimal-years", column=name))
         return TIME_FORMATS["year"]
-    if days in (None, 1e-3 / DAY) and typical > 1e11:
-        report(Finding("guessed-time-zero", reading="Unix milliseconds, as pandas saves dates"))
-        return TimeFormat(UNIX_EPOCH, 1e-3 / DAY)
-    if days in (None, 1 / DAY) and typical > 1e9:
-        report(Finding("guessed-time-zero", reading="Unix seconds"))
-        return TIME_FORMATS["unix"]
+    for least, seconds, reading in ((1e11, 1e-3, "Unix milliseconds"), (1e9, 1, "Unix seconds")):
+        if days in (None, seconds / DAY) and typical > least:
+            report(Finding("guessed-time-zero", reading=reading))
+            return TimeFormat(UNIX_EPOCH, seconds / DAY)
     if days in (None, 1 / DAY) and typical > 1e7:
         report(Finding("mission-seconds", column=name))
         return TIME_FORMATS["met"]
     # Dates crowd far from 0. A stopwatch starts near it, and runs on evenly.
-    least, small, large = np.nanquantile(values[values > 0] if typical > 0 else 0, [0, 0.25, 0.75])
-    is_stopwatch = large > _FIRST_MJD and least < 0.2 * large and small < 0.6 * large
+    first, small, large = np.nanquantile(values[values > 0] if typical > 0 else 0, [0, 0.25, 0.75])
+    is_stopwatch = large > _FIRST_MJD and first < 0.2 * large and small < 0.6 * large
     # An afterglow is sampled evenly in the logarithm, so most of its times are early.
     is_stopwatch |= np.nanmax(values) > max(_FIRST_MJD, 10 * typical)
     are_seconds = is_stopwatch or large > _LAST_MJD
