@@ -169,27 +169,30 @@ def _largest_classes(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def _named(ax: Axes, table: pd.DataFrame, shown: str) -> None:
-    sources = table.groupby("source", sort=False)
+    sources = [
+        (name, rows.sort_values("threshold")) for name, rows in table.groupby("source", sort=False)
+    ]
     levels = sorted(levels_in(table))[: 2 if len(sources) <= 2 else 1]
     bands, title = [("", level) for level in levels], " and ".join(map(level_text, levels))
     if has_span(table):
         bands = [("", levels[0]), ("span_", levels[0])]
         title = f"{level_text(levels[0])}, underlying DC and (darker) observed span"
     is_crowded, styles = len(sources) > len(STYLES), product(("-", "--", ":"), STYLES)
-    for (name, rows), (dashes, (colour, _, marker)) in zip(sources, styles, strict=False):
-        x, label = (curve := rows.sort_values("threshold"))["threshold"], literal(name, 28)
+    if is_crowded:  # The legend then lists them as their lines lie.
+        sources.sort(key=lambda source: -source[1][shown].mean())
+    for (name, curve), (dashes, (colour, _, marker)) in zip(sources, styles, strict=False):
+        x, label = curve["threshold"], literal(name, 28)
         ax.plot(x, 100 * curve[shown], ls=dashes, marker=marker, color=colour, ms=3, label=label)
         for kind, level in () if is_crowded else bands:
             low, high = 100 * curve[f"{kind}low_{level}"], 100 * curve[f"{kind}high_{level}"]
             # The band of a single threshold has no area, and shows by its edge.
             alpha = 0.45 if kind else 0.18
             ax.fill_between(x, low, high, color=colour, alpha=alpha, linewidth=8 * (len(x) == 1))
-        if shown != "dc" and not is_crowded:
-            ax.plot(x, 100 * curve["dc"], ":", color=colour)
     if is_crowded:
-        style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
-    else:
-        style.legend(ax, title=f"Bands: {title}" + "\nDotted: as counted" * (shown != "dc"))
+        return style.legend(ax, loc="upper left", bbox_to_anchor=(1, 1))
+    for (_, curve), colour in zip(sources if shown != "dc" else (), style.COLOURS, strict=False):
+        ax.plot(curve["threshold"], 100 * curve["dc"], ":", color=colour)
+    style.legend(ax, title=f"Bands: {title}" + "\nDotted: as counted" * (shown != "dc"))
 
 
 def _by_class(ax: Axes, table: pd.DataFrame, shown: str) -> None:
