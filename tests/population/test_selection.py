@@ -7,6 +7,8 @@ from scipy import special, stats
 from simulated import counts_table, selected_class, trending_class
 
 import astroduty as ad
+from astroduty.likelihoods.binomial import Binomial
+from astroduty.observations.counts import Counts
 from astroduty.population.inference.selection import draw_selected, log_selected
 
 
@@ -25,7 +27,9 @@ def test_the_chance_of_selection_matches_high_precision(least, a, b):
 @pytest.mark.parametrize(("a", "least"), [(1e-6, 1), (0.3, 3), (3, 2)])
 def test_draws_follow_the_truncated_beta_binomial(a, least):
     rng, counts = np.random.default_rng(1), np.arange(least, 21)
-    dc, n_on = draw_selected(np.array(a), np.array(4.0), np.full(8000, 20), least, rng)
+    dc = draw_selected(np.array(a), np.array(4.0), np.full(8000, 20), least, rng)
+    one = Binomial(Counts(counts_table([20], [0])))
+    n_on = one.simulate(np.array([0]), dc[:, None], least, rng)[:, 0]
     chances = stats.betabinom.pmf(counts, 20, a, 4)
     found = np.bincount(n_on, minlength=21)[least:]
     assert stats.chisquare(found, 8000 * chances / chances.sum()).pvalue > 1e-3

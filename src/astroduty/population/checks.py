@@ -151,8 +151,7 @@ class PredictiveChecks:
 
 def _replicate(fit: Fit, rows: Array, size: int, rng: np.random.Generator) -> tuple[Array, Array]:
     """These sources' real counts, and those of new ones like them: (draws, sources)."""
-    # The closed form does not depend on the fit's seed, and so neither does the verdict.
-    picked = fit.surface.draw(size, rng) if fit.surface else fit.draws.pick(size, rng)
+    picked = fit.draw(size, rng)
     dcs = partial(fit.model.take(rows).draw_members, picked, fit.likelihood.take(rows), rng)
     return fit.observed.counted(rows, dcs, rng), fit.model.replicate(
         picked, fit.observed, rows, rng

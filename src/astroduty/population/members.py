@@ -23,7 +23,8 @@ _FEWEST_QUIET = 5  # With fewer, their Beta is little more than the hyperprior.
 
 def bias(fit: ClassFit) -> float:
     """How far the fitted mean is from the members' average; 0 if under half of its error."""
-    median, low, high = fit.summary(LEVELS[0]).loc["mean"]
+    means = fit.draw(_DRAWS, np.random.default_rng(0))["mean"]
+    median, low, high = np.quantile(means, [0.5, *interval_tails(LEVELS[:1])])
     gap = float(abs(median - _average(fit)))
     return gap if gap > (high - low) / 4 else 0.0
 

@@ -44,6 +44,7 @@ SHORT_STEPS = 0.97  # A target acceptance rate for posteriors with a wall.
 
 _CAUTIOUS_STEP = 1 / 3  # Of a step that diverged.
 _TUNE, _PILOT = 200, 300  # Draws. The sampler starts in the posterior, and with its covariance.
+_MOST_COMPILED = 8  # Each holds the data of its last fit.
 _FREEDOM = 8  # Of the Student's t proposal, whose tails are heavier than any of our posteriors'.
 _PROPOSALS_PER_PARAMETER = 500  # In each round.
 _WANTED_ESS, _MOST_ROUNDS = 200, 24  # A posterior that is far from normal takes many rounds.
@@ -88,7 +89,8 @@ def sample_and_check(
     with np.errstate(all="ignore"), one_at_a_time():
         density = compiled_density(model, likelihood, hyperprior)
         if surface:
-            starts = np.column_stack(surface(*(1.5 * rng.standard_normal((2, 100)))))
+            scores = 1.5 * rng.standard_normal((2, 100))  # R-hat needs starts that lie far apart.
+            starts = np.column_stack(surface(*scores))
             guess = starts, np.cov([surface.even_sample[name] for name in _CLASS_LEVEL])
         else:
             guess, has_diverged = _pilot(density, model.width, accept, rng)
@@ -114,6 +116,8 @@ def compiled_density(model: ClassModel, likelihood: Likelihood, hyperprior: Hype
     key += (hyperprior.mean, hyperprior.spread, hyperprior.log_density is None)
     # A user's function may read variables that have changed since it was last compiled.
     if key not in _compiled or hyperprior.log_density:
+        if len(_compiled) >= _MOST_COMPILED:
+            _compiled.clear()
         try:
             with compat.pytensor_settings():
                 built, betas = class_model(model, hyperprior)
@@ -142,10 +146,9 @@ def _pilot(
     steps = 1e-4 * np.eye(width)
     curvature = np.array([density(peak - h)[1] - density(peak + h)[1] for h in steps]) / 2e-4
     values, vectors = np.linalg.eigh((curvature + curvature.T) / 2)
-    at_peak = vectors / np.maximum(values, 0.2) @ vectors.T
-    (pilot,), found = _nuts(
-        density, (peak[None], at_peak), (1, _PILOT), accept, rng, lambda _: None
-    )
+    at_peak = vectors / np.maximum(values, 0.2) @ vectors.T  # No wider than the widest prior.
+    (pilot,), found = _nuts(density, (peak[None], at_peak), (1, _PILOT), accept, rng)
+    # So few draws make a noisy covariance, so the curvature's counts as ten draws a parameter.
     trust, centre = _PILOT / (_PILOT + 10 * width), pilot.mean(axis=0)
     covariance = trust * np.cov(pilot.T) + (1 - trust) * at_peak
     return (centre + 1.2 * (pilot - centre), covariance), bool(found["diverging"].any())
@@ -157,7 +160,7 @@ def _nuts(
     size: tuple[int, int],
     accept: float,
     rng: np.random.Generator,
-    advance: Callable[[float], None],
+    advance: Callable[[float], None] = lambda done: None,
     step: float | None = None,
 ) -> tuple[Array, dict[str, Array]]:
     """Chains of z, where the position is L z and L L^T is the guessed covariance.
@@ -251,9 +254,8 @@ def _by_importance(
     for _ in range(_MOST_ROUNDS):
         fresh = proposal.rvs(size, random_state=rng)
         found = log_posterior(model, likelihood, hyperprior, model.unpack(fresh))
-        log_weight = np.append(
-            log_weight, np.nan_to_num(found - proposal.logpdf(fresh), nan=-np.inf)
-        )
+        found -= proposal.logpdf(fresh)
+        log_weight = np.append(log_weight, np.nan_to_num(found, nan=-np.inf))
         counts = log_weight >= log_weight.max() - 20  # The rest weigh nothing.
         points, log_weight = np.vstack([points, fresh])[counts], log_weight[counts]
         weight = special.softmax(log_weight)

@@ -276,6 +276,10 @@ class Fit:
             return sample | {"mean": special.betaincinv(mean * size, (1 - mean) * size, shares)}
         return sample
 
+    def draw(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
+        """Of the class's parameters. Those of a closed form do not depend on the fit's seed."""
+        return self.surface.draw(count, rng) if self.surface else self.draws.pick(count, rng)
+
     def pick(self, count: int, rng: np.random.Generator) -> dict[str, Array]:
         """Random draws of the class's mean, as it is reported, and of the spread of its DCs."""
         sample = self.sample

@@ -1,7 +1,8 @@
 """Fitting a class: by each of the three methods, and with a shape that describes it."""
 
-import sys
 from dataclasses import replace
+from functools import cache
+from importlib.metadata import version
 from typing import Any
 
 import numpy as np
@@ -24,7 +25,7 @@ from astroduty.population.completeness import refuse_if_selected
 from astroduty.population.inference import plug_in
 from astroduty.population.inference.diagnostics import CHAINS, Checks, Draws, checks_to_dict
 from astroduty.population.inference.hyperprior import Hyperprior
-from astroduty.population.inference.likelihood import class_likelihood, pooled_logit
+from astroduty.population.inference.likelihood import LogDensity, class_likelihood, pooled_logit
 from astroduty.population.inference.quadrature import Surface, integrate
 from astroduty.population.inference.selection import how_often
 from astroduty.population.members import bias, missed_sources, of_members, of_parent
@@ -157,29 +158,32 @@ def model_for(observed: Observed, settings: Settings) -> ClassModel:
 def _with_closed_form(
     model: OneBeta, likelihood: Likelihood, settings: Settings, rng: np.random.Generator
 ) -> tuple[Surface, Draws, Checks, bool]:
-    """The last says whether one common DC fits within 2 in log-likelihood of the best Beta."""
+    """The last says whether the concentration is only a lower limit."""
     log_likelihood = class_likelihood(likelihood, model.selected, model.seen)
     pooled = pooled_logit(likelihood)
     surface, grid_error = integrate(log_likelihood, settings.hyperprior, pooled)
+    if no_scatter := _shows_no_scatter(log_likelihood, surface, pooled):
+        least = np.exp(surface.size_at(np.array(-1.645)))  # The 95 % limit.
+        report(Finding("no-scatter", least=float(f"{least:.3g}")))
+        settings = replace(settings, target_accept=max(settings.target_accept, SHORT_STEPS))
+    if settings.method == "nuts":
+        draws, checks = sample_and_check(model, likelihood, surface, settings, rng)
+    else:
+        draws, checks = Draws(surface.draw((CHAINS, settings.draws), rng)), Checks()
+    return surface, draws, checks.with_grid(grid_error), no_scatter
 
-    # The data's verdict must not depend on the hyperprior, so a second line is searched as well.
+
+def _shows_no_scatter(log_likelihood: LogDensity, surface: Surface, pooled: float) -> bool:
+    """Whether one common DC fits within 2 in log-likelihood of the best Beta."""
     along_ridge = log_likelihood(*surface(np.linspace(-3, 3, 25), np.zeros(25)))
+    # The data's verdict must not depend on the hyperprior, so a second line is searched as well.
     at_pooled = log_likelihood(np.full(141, pooled), np.linspace(-10, 25, 141))
     low, high = -30.0, 30.0
     for _ in range(6):  # Narrow in on the likeliest common DC.
         logit = np.linspace(low, high, 41)
         common = log_likelihood(logit, np.full_like(logit, 70.0))
         low, high = logit[np.clip(common.argmax() + np.array([-1, 1]), 0, 40)]
-    if no_scatter := bool(max(along_ridge.max(), at_pooled.max()) - common.max() <= 2):
-        least = np.exp(surface.size_at(np.array(-1.645)))
-        report(Finding("no-scatter", least=float(f"{least:.3g}")))
-        settings = replace(settings, target_accept=max(settings.target_accept, SHORT_STEPS))
-
-    if settings.method == "nuts":
-        draws, checks = sample_and_check(model, likelihood, surface, settings, rng)
-    else:
-        draws, checks = Draws(surface.draw((CHAINS, settings.draws), rng)), Checks()
-    return surface, draws, checks.with_grid(grid_error), no_scatter
+    return bool(max(along_ridge.max(), at_pooled.max()) - common.max() <= 2)
 
 
 def _check_class(counts: Counts, total: Array, settings: Settings) -> None:
@@ -232,8 +236,6 @@ def _provenance(
         made["class"] = label
     if str(made["bin_days"]).replace(".", "", 1).isdigit():
         made["bin_days"] = float(made["bin_days"])
-    used = ("numpy", "scipy", *(("pymc", "nutpie", "arviz") if settings.method == "nuts" else ()))
-    versions = (f"{name} {sys.modules[name].__version__}" for name in used if name in sys.modules)
     made |= observed.facts
     return made | {
         "n_sources": len(counts.table),
@@ -241,12 +243,18 @@ def _provenance(
         "selected": settings.selected,
         "seed": settings.seed,
         "checks": checks_to_dict(checks),
-        "software": ", ".join([f"astroduty {__version__}", *versions]),
+        "software": _software(settings.method),
         "concentration_is_lower_limit": False,
         "shape": None if settings.shape == "beta" else settings.shape,
         "allow_unlike": settings.allow_unlike or None,
         "covariates": list(settings.covariates) or None,
     }
+
+
+@cache
+def _software(method: str) -> str:
+    used = ("numpy", "scipy", *(("pymc", "nutpie", "arviz") if method == "nuts" else ()))
+    return ", ".join([f"astroduty {__version__}", *(f"{name} {version(name)}" for name in used)])
 
 
 def _check_selected(counts: Counts, least: int, is_of_counts: bool) -> None:

@@ -200,26 +200,6 @@ def check_comparable(prior: ClassPrior, observed: Observed, allow_unlike: bool) 
         report(Finding("prior-is-one-sigma", catalogue=made["catalogue"]))
 
 
-def check_noise(prior: ClassPrior, intrinsic: bool) -> None:
-    """Warn of a prior that describes noise, or that is of the other kind of duty cycle."""
-    made = prior.provenance
-    if made.get("intrinsic") and not intrinsic:
-        report(Finding("prior-is-intrinsic"))
-    if isinstance(share := made.get("noise_share"), float) and share >= _NOTABLE_NOISE:
-        mostly = share > MOSTLY_NOISE
-        report(Finding("prior-is-noisy", serious=mostly, is_mostly=mostly, percent=100 * share))
-    if is_one_sigma(made["rule"], made["catalogue"]):
-        report(Finding("prior-is-one-sigma", catalogue=made["catalogue"]))
-
-
-def check_alike(prior: ClassPrior, counts: Counts, intrinsic: bool, allow_unlike: bool) -> None:
-    """Refuse counts that were not made the way that the class's were."""
-    unlike = compare_conditions(prior.provenance, conditions_of(counts.table))
-    if intrinsic and not prior.provenance.get("intrinsic"):
-        unlike.append(Finding("prior-is-counted"))
-    refuse_unlike(unlike, allow_unlike)
-
-
 def refuse_unlike(unlike: Sequence[Finding], allowed: bool) -> None:
     """Duty cycles that were counted in two ways are two quantities."""
     if unlike and not allowed:

@@ -60,7 +60,7 @@ class DrawnPriors:
         """New DCs of sources that are on at `least` so often, of shape (draws, sources)."""
         component = _choose(self.weight, self._shape(len(n_obs)), rng)
         a, b = _at(self.a, component).T, _at(self.b, component).T
-        return draw_selected(a, b, n_obs, least, rng)[0] if least else rng.beta(a, b)
+        return draw_selected(a, b, n_obs, least, rng) if least else rng.beta(a, b)
 
     def draw_given(self, likelihood: Likelihood, rng: np.random.Generator) -> Array:
         """DCs from prior × `likelihood`, of shape (draws, sources): a component, a term, a DC."""
@@ -226,11 +226,14 @@ class ClassModel(ABC):
         self, parameters: Parameters, observed: Observed, rows: Array, rng: np.random.Generator
     ) -> Array:
         """The counts of new samples like these sources, of shape (draws, sources)."""
-        own, n_obs = self.take(rows), observed.tallies[1][rows].round().astype(np.int64)
-        if own.seen is None:
-            dc = own.priors(parameters).draw(n_obs, self.selected, rng)
-        else:
-            dc = own.draw_members(parameters, own.seen, rng)
+
+        def dcs(part: Array) -> Array:
+            own, n_obs = self.take(part), observed.tallies[1][part].round().astype(np.int64)
+            if own.seen is not None:
+                return own.draw_members(parameters, own.seen, rng)
+            return own.priors(parameters).draw(n_obs, self.selected, rng)
+
+        dc = np.hstack([dcs(rows[at]) for at in batches(len(rows), n_draws(parameters))])
         return observed.simulate(rows, dc, self.selected, rng)
 
     @property

@@ -67,34 +67,28 @@ def _log_never_on(a: Any, b: Any, n: Any, math: Any) -> Any:
     return -(leading + twelfths + rest + steps)
 
 
-def draw_selected(
-    a: Array, b: Array, n_obs: Array, least: int, rng: np.random.Generator
-) -> tuple[Array, Array]:
-    """Duty cycles from Beta(a, b) and their counts, given that each count is at least K.
+def draw_selected(a: Array, b: Array, n_obs: Array, least: int, rng: np.random.Generator) -> Array:
+    """Duty cycles from Beta(a, b), given that each source's count is at least K.
 
     Notes
     -----
     Where a few plain tries fail, the visit t of the K-th on state is drawn. Its distribution
-    function is S(t) / S(N). Then DC ~ Beta(a + K, b + t - K), and N - t visits are left.
+    function is S(t) / S(N). Then DC ~ Beta(a + K, b + t - K).
     """
     shape = np.broadcast_shapes(a.shape, b.shape, n_obs.shape)
     a, b, n_obs = (np.broadcast_to(values, shape).ravel() for values in (a, b, n_obs))
-    dc, n_on, left = np.empty(a.size), np.empty(a.size, np.int64), np.arange(a.size)
+    dc, left = np.empty(a.size), np.arange(a.size)
     for _ in range(_PLAIN_TRIES):
         dc[left] = rng.beta(a[left], b[left])
-        n_on[left] = rng.binomial(n_obs[left], dc[left])
-        left = left[n_on[left] < least]
-    if len(left):
-        a, b, n_obs = a[left], b[left], n_obs[left]
-        target = np.log1p(-rng.random(len(left))) + log_selected(a, b, n_obs, least)
-        low, high = np.full(len(left), least - 1), n_obs
-        while np.any(high - low > 1):
-            middle = (low + high + 1) // 2
-            is_reached = (middle == high) | (log_selected(a, b, middle, least) >= target)
-            low, high = np.where(is_reached, low, middle), np.where(is_reached, middle, high)
-        dc[left] = rng.beta(a + least, b + (high - least))
-        n_on[left] = least + rng.binomial(n_obs - high, dc[left])
-    return dc.reshape(shape), n_on.reshape(shape)
+        left = left[rng.binomial(n_obs[left], dc[left]) < least]
+    a, b, low, high = a[left], b[left], np.full(len(left), least - 1), n_obs[left]
+    target = np.log1p(-rng.random(len(left))) + log_selected(a, b, high, least)
+    while np.any(high - low > 1):
+        middle = (low + high + 1) // 2
+        is_reached = (middle == high) | (log_selected(a, b, middle, least) >= target)
+        low, high = np.where(is_reached, low, middle), np.where(is_reached, middle, high)
+    dc[left] = rng.beta(a + least, b + (high - least))
+    return dc.reshape(shape)
 
 
 def how_often(least: int) -> str:
