@@ -5,7 +5,7 @@ from astropy import units as u
 from matplotlib.figure import Figure
 
 import astroduty as ad
-from astroduty.api import loading as reading
+from astroduty.io import reading
 
 
 @pytest.fixture(scope="module")
@@ -124,7 +124,7 @@ def test_a_finding_is_given_once(curves, heard):
         ({"rule": "sigma", "at": "3,x"}, "not 'x'"),
         ({"rule": "mean", "at": [0]}, "above 0"),
         ({"rule": "flux", "at": "1,2mJy"}, "one unit"),
-        ({"rule": "flux", "at": []}, "empty"),
+        ({"rule": "flux", "at": []}, "needs values"),
         ({"rule": "ts"}, "test statistic"),
     ],
 )

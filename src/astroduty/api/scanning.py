@@ -1,7 +1,7 @@
 """The duty cycle against the threshold."""
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from astroduty.api.choosing import Reading
 from astroduty.api.loading import Dependence, Loaded, read_raw
 from astroduty.api.populations import fit_class, fit_classes
 from astroduty.api.sources import PriorChoice, estimate
+from astroduty.common.arguments import parse_list
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import COMMON, Intervals, Options, option, with_keywords
@@ -214,20 +215,14 @@ def _class_row(fit: ClassFit, rule: Rule, levels: tuple[float, ...]) -> dict[str
 
 
 def _given_rules(kind: Rule, at: Any) -> list[Rule]:
-    if isinstance(at, str):
-        at = at.split(",")
-    is_single = not isinstance(at, Iterable) or getattr(at, "ndim", None) == 0
     rules = []
-    for item in [at] if is_single else list(at):
-        text = f"{float(item.value)!r} {item.unit}" if hasattr(item, "unit") else str(item)
+    for text in parse_list(at, "--at"):
         try:
-            rules.append(kind.at(text.strip()))
+            rules.append(kind.at(text))
         except InputError as need:
             raise InputError(
                 f"--at needs {need} for each threshold, as in 2,3,5; not '{text:.40}'."
             ) from None
-    if not rules:
-        raise InputError("at= is empty. Give at least one threshold, or leave it out.")
     if len({rule.unit for rule in rules} | ({kind.unit} - {""})) > 1:
         raise InputError(
             "The thresholds must all have one unit, as in --at 10mCrab,50mCrab, or "

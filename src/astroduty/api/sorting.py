@@ -1,6 +1,6 @@
 """From what the user passes to observations that are sorted into several states."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from itertools import pairwise
@@ -11,7 +11,7 @@ import pandas as pd
 
 from astroduty.api.choosing import Reading
 from astroduty.api.loading import Loaded, read, read_raw
-from astroduty.common.arguments import Array, parse_number, positive
+from astroduty.common.arguments import Array, parse_list, parse_number, positive
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, listen, report
 from astroduty.common.options import Options, option
@@ -25,17 +25,6 @@ AUTO = "auto"
 MOST_STATES = 12
 LEAST_SIGMAS = 3  # Of the two bands together, for a point to have a hardness.
 _LEAST_LUMINOSITY = 1e20  # erg/s. No flux is so large, in any unit.
-
-
-def _items(given: Any, flag: str) -> tuple[str, ...]:
-    is_single = not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
-    listed: Any = given.split(",") if isinstance(given, str) else [given] if is_single else given
-    items = [
-        f"{float(x.value)!r} {x.unit}" if hasattr(x, "unit") else str(x).strip() for x in listed
-    ]
-    if not (items and all(items)):
-        raise InputError(f"{flag} needs values between commas, not {given!r:.60}.")
-    return tuple(items)
 
 
 def _edge(text: str) -> Rule:
@@ -54,7 +43,7 @@ def _edge(text: str) -> Rule:
 
 
 def _ratios(given: Any, flag: str) -> tuple[float, ...]:
-    ratios = tuple(positive(parse_number(text, flag), flag) for text in _items(given, flag))
+    ratios = tuple(positive(parse_number(text, flag), flag) for text in parse_list(given, flag))
     if any(low >= high for low, high in pairwise(ratios)):
         raise InputError(f"{flag} must rise from the lowest ratio to the highest.")
     return ratios
@@ -67,7 +56,7 @@ class Definition(Options):
         "The fluxes or luminosities that part the states, faintest first, as in 10mCrab,200mCrab. "
         "With auto, the states are the peaks of each source's own flux distribution.",
         "X,Y,...|auto",
-        check=_items,
+        check=parse_list,
     )
     hardness: str | None = option(
         None, "Two bands, named as for --band, whose ratio tells the states: 4-10/2-4.", "A/B"
@@ -79,7 +68,9 @@ class Definition(Options):
         "X,...",
         check=_ratios,
     )
-    names: Any = option(None, "The states' names, or labels, in order.", "A,B,...", check=_items)
+    names: Any = option(
+        None, "The states' names, or labels, in order.", "A,B,...", check=parse_list
+    )
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -90,6 +90,18 @@ def parse_fraction(text: str, name: str) -> float:
     return float(f"{value / 100:.15g}") if is_percent else value
 
 
+def parse_list(given: Any, flag: str) -> tuple[str, ...]:
+    """The texts of 'a,b', or of a list, a Quantity or a single value."""
+    is_single = not isinstance(given, Iterable) or getattr(given, "ndim", None) == 0
+    listed: Any = given.split(",") if isinstance(given, str) else [given] if is_single else given
+    items = [
+        f"{float(x.value)!r} {x.unit}" if hasattr(x, "unit") else str(x).strip() for x in listed
+    ]
+    if not (items and all(items)):
+        raise InputError(f"{flag} needs values between commas, not {given!r:.60}.")
+    return tuple(items)
+
+
 def as_levels(levels: float | Iterable[float]) -> tuple[float, ...]:
     listed = levels if isinstance(levels, Iterable) else [levels]
     return tuple(dict.fromkeys(probability(level, "The level") for level in listed))

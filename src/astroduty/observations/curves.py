@@ -76,7 +76,7 @@ class LightCurves:
     limit_kind: str = ""  # "fit" or "depth", where the survey is known to quote that.
     uneven: bool = False  # Whether to weight by duration, failing an exposure and a choice.
     rejected: dict[str, Array] = field(default_factory=dict)  # Reason, and the points it hits.
-    remarks: dict[str, Finding] = field(default_factory=dict)  # By a rule's `relies_on`.
+    remarks: dict[str, Finding] = field(default_factory=dict)  # For the rule `detected` to tell.
     doubts: tuple[Doubt, ...] = ()
     # Where --bin merged limits, which have no average: the points before it, and each one's bin.
     unbinned: "tuple[LightCurves, Array] | None" = None
