@@ -55,15 +55,17 @@ def summarising() -> Iterator[None]:
     """Give one notice for all the files of a layout, at the end of a block or a function."""
     with explaining() as accounts:
         yield
-    for notice in dict.fromkeys(account.notice for account in accounts if account.notice):
-        origins, spans = zip(
-            *((a.origin, a.span) for a in accounts if a.notice == notice), strict=True
-        )
-        first, last = np.fmin.reduce(spans, axis=None), np.fmax.reduce(spans, axis=None)
-        span = f"day {first:.6g} to {last:.6g}" if last < EARLIEST_MJD else "no times"
+    layouts = defaultdict(list)
+    for account in filter(lambda account: account.notice, accounts):
+        layouts[account.notice].append(account)
+    for notice, alike in layouts.items():
+        times = np.ravel([account.span for account in alike])
+        first, last, span = np.fmin.reduce(times), np.fmax.reduce(times), "no times"
         if last >= EARLIEST_MJD:
             span = f"{date_of(first)} to {date_of(last)}"
-        report(Finding("layout", origins=list(origins), layout=notice, span=span))
+        elif last < EARLIEST_MJD:
+            span = f"day {first:.6g} to {last:.6g}"
+        report(Finding("layout", origins=[a.origin for a in alike], layout=notice, span=span))
 
 
 def explain(account: Account) -> None:

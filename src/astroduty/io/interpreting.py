@@ -115,8 +115,8 @@ def _measures_by_unit(table: RawTable) -> list[int]:
     units = re.compile(f"{columns.FLUX_UNIT.pattern}|(?i:{columns.MAGNITUDE_UNIT.pattern})")
     return [
         at
-        for at, header in enumerate(table.headers)
-        if units.fullmatch(table.unit(at)) and not columns.flux_columns(table.headers)
+        for at, header in enumerate(() if columns.flux_columns(table.headers) else table.headers)
+        if units.fullmatch(table.unit(at))
         if not (columns.side_of(header) or columns.names_limits(header) or "err" in squeeze(header))
     ]
 

@@ -198,7 +198,7 @@ def bin_curves(files: list[LightCurves], counting: Counting) -> list[LightCurves
 
 
 def _is_coarser(curves: LightCurves, own_days: Array, days: float) -> Array:
-    """Mark the sources that spend most of their time in bins longer than `days`."""
+    """Mark the sources that spend most of their time in bins a fifth longer than `days`."""
     sample = Sample(curves, ~curves.is_rejected)
     length = np.nan_to_num(np.fmax(curves.column("duration"), own_days[curves.owner]), posinf=0)
     return 2 * sample.total(length * (length > 1.2 * days)) > sample.total(length)
@@ -284,7 +284,7 @@ def with_energy_fraction(states: States, files: Sequence[LightCurves]) -> States
         energy = np.where(np.isfinite(values), values, 0) * states.weight
         total = states.total(energy)
         fractions[name] = states.total(energy * states.on) / np.where(total > 0, total, np.nan)
-    if (is_noise := fractions["energy_fraction"] > 1.05).any():
+    if (is_noise := fractions["energy_fraction"] > 1.05).any():  # Less is within the noise.
         report(Finding("energy-fraction-over-one", states.sources["source"][is_noise]))
     return replace(states, sources=states.sources.assign(**fractions))
 
@@ -402,10 +402,10 @@ class _File:
         exposure, duration = curves.column("exposure"), curves.column("duration")
         if chosen == "inverse-duration" and curves.duration is None:
             duration = exposure / _DAY
-        if role := (chosen or "equal").removeprefix("inverse-").removeprefix("equal"):
-            self.has(
-                duration if role == "duration" else curves.column(role), f"--weights {chosen}", role
-            )
+        if chosen not in (None, "equal"):
+            role = chosen.removeprefix("inverse-")
+            values = duration if role == "duration" else curves.column(role)
+            self.has(values, f"--weights {chosen}", role)
         ways = np.full(len(self.names), chosen or "equal", dtype=object)
         if chosen is None:
             # A merged night is one observation, however many exposures it holds.
@@ -505,9 +505,8 @@ class _File:
         if rule.is_detection and (curves.error is not None or curves.limit is not None):
             judged = self.sample()
             levels = self.extras["level"] = depth.detection_levels(judged, rule)
-            self.record(
-                "effective_threshold", depth.effective_threshold(judged, levels, verdict.on)
-            )
+            typical = depth.effective_threshold(judged, levels, verdict.on)
+            self.record("effective_threshold", typical)
         if verdict.threshold is None or verdict.undecided is None:
             return verdict.on
         on, undecided = verdict.on, verdict.undecided

@@ -80,17 +80,12 @@ def _named_by(names: list[str], wanted: str, unit: str, origin: str) -> Array:
     asked = _VALUES.fullmatch(wanted)
     if asked and wanted not in names and not (asked[2] and _by_name(names, wanted) is not None):
         values = np.array([_value(name, unit, asked[3]) for name in names])
-        low, high, margin = (
-            float(asked[1]),
-            float(asked[2] or asked[1]),
-            1e-9 if asked[2] else _NEAR,
-        )
+        low, high = float(asked[1]), float(asked[2] or asked[1])
+        margin = 1e-9 if asked[2] else _NEAR
         if (marked := (values >= low * (1 - margin)) & (values <= high * (1 + margin))).any():
             return marked
         if np.isfinite(values).all() and asked[3]:  # Its number alone would match another unit.
-            raise InputError(
-                f"{origin}: --band finds no band '{wanted}' in {some(names, 12)} {unit}."
-            )
+            raise InputError(f"{origin}: --band finds no band '{wanted}' in {some(names, 12)}.")
     return np.arange(len(names)) == find_band(names, wanted, origin)
 
 
@@ -135,20 +130,16 @@ def choose_in_cells(
 
 def in_keywords(table: RawTable) -> str:
     """The band of the whole table, where its header gives one."""
-    edges = [table.meta.get(key) for key in ("E_MIN", "E_MAX")]
-    if all(isinstance(edge, int | float) for edge in edges):
-        return f"{edges[0]:g}-{edges[1]:g} {table.meta.get('EUNIT', 'keV')}"
-    return ""
+    low, high, unit = table.keyword("E_MIN"), table.keyword("E_MAX"), table.meta.get("EUNIT", "keV")
+    return f"{low:g}-{high:g} {unit}" if np.isfinite(low + high) else ""
 
 
 def _range_of_cell(table: RawTable, band: int) -> str:
-    edges, unit = [table.meta.get(f"E_{end}{band + 1}") for end in ("MIN", "MAX")], "keV"
+    edges, unit = [table.keyword(f"E_{end}{band + 1}") for end in ("MIN", "MAX")], "keV"
     if len(found := columns_named(table, "e_min e_max")) == 2 and table.columns[found[0]].ndim == 2:
         edges, unit = [table.columns[at][0, band] for at in found], table.unit(found[0])
-    try:
-        return ("-".join(f"{float(edge):.3g}" for edge in edges) + f" {unit}").strip()  # type: ignore[arg-type]
-    except (TypeError, ValueError):
-        return str(band + 1)
+    low, high = pd.to_numeric(np.array(edges, dtype=object), errors="coerce")
+    return f"{low:.3g}-{high:.3g} {unit}".strip() if np.isfinite(low + high) else str(band + 1)
 
 
 def _name_by_edges(layout: Layout) -> None:
@@ -190,9 +181,8 @@ def choose_in_rows(layout: Layout) -> str | None:
         if is_in_columns and _by_name(list(names), wanted) is None:
             return None
         parts = [wanted] if wanted in names.tolist() else wanted.split(",")
-        chosen = np.any(
-            [_named_by([*names], part.strip(), unit, table.origin) for part in parts], 0
-        )
+        marks = [_named_by(list(names), part.strip(), unit, table.origin) for part in parts]
+        chosen = np.any(marks, axis=0)
         alike = [name for name in names[~chosen] if _look_alike(names[chosen][0], name)]
         if alike and chosen.sum() == 1:
             pooled = ",".join([*names[chosen], *alike])
@@ -207,15 +197,16 @@ def choose_in_rows(layout: Layout) -> str | None:
     if not (rows := chosen[codes]).all():
         code = "hardness-ratios-left-out" if wanted is None else "other-bands-left-out"
         report(Finding(code, origin=table.origin, n_rows=np.sum(~rows), bands=[*names[chosen]]))
-        owner, sources = (
-            table.distinct(roles["source"]) if "source" in roles else (0 * codes, names)
-        )
-        if len(lost := np.setdiff1d(owner, owner[rows])):
-            labels = table.texts(roles["class"]) if "class" in roles else np.full(len(rows), "")
-            classes = labels[np.unique(owner, return_index=True)[1][lost]].tolist()
-            report(
-                Finding("source-not-in-band", sources[lost], origin=table.origin, classes=classes)
-            )
+        if "source" in roles:
+            _report_lost_sources(table, roles, rows)
         layout.table = table.take(rows)
     is_sole = wanted is not None or chosen.sum() == 1
     return f"{some(names[chosen], 12)} {unit}".strip() if is_sole else None
+
+
+def _report_lost_sources(table: RawTable, roles: Mapping[str, int], kept: Array) -> None:
+    owner, names = table.distinct(roles["source"])
+    if len(lost := np.setdiff1d(owner, owner[kept])):
+        labels = table.texts(roles["class"]) if "class" in roles else np.full(len(kept), "")
+        classes = labels[np.unique(owner, return_index=True)[1][lost]].tolist()
+        report(Finding("source-not-in-band", names[lost], origin=table.origin, classes=classes))

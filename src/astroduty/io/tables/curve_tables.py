@@ -62,20 +62,18 @@ def read_curves(layout: Layout, stem: str, band: str, is_guess: bool) -> LightCu
         points |= _read_states(layout, is_measured=bool({"flux", "ts", "is_limit"} & points.keys()))
 
     sources = {"source": names} | _describe_sources(layout, firsts)
-    sources |= {
-        name: label for name in ("instrument", "catalogue") if (label := vars(survey)[name])
-    }
+    labels = {"instrument": survey.instrument, "catalogue": survey.catalogue}
+    sources |= {name: label for name, label in labels.items() if label}
     if survey.is_binned:
         sources["bin_days"] = _bin_length(points["time"])
     if "redshift" in roles and points["duration"] is not None:
         _add_redshifts(layout, points, sources)
-    if len(units := set(sources.get("flux_unit", ()))) == 1:  # As read_states writes it.
-        points["flux_unit"] = points.get("flux_unit") or str(*pd.Series([*units]).fillna(""))
-    points |= {
-        "telescope": survey.instrument or telescope_of(table),
-        "limit_kind": survey.limit_kind,
-    }
-    curves = LightCurves(table.origin, pd.DataFrame(sources), layout.owner, band=band, **points)
+    units = set(pd.Series(sources["flux_unit"]).fillna("")) if "flux_unit" in sources else set()
+    if len(units) == 1 and not points.get("flux_unit"):  # As read_states writes it.
+        points["flux_unit"] = str(units.pop())
+    telescope = survey.instrument or telescope_of(table)
+    points |= {"band": band, "telescope": telescope, "limit_kind": survey.limit_kind}
+    curves = LightCurves(table.origin, pd.DataFrame(sources), layout.owner, **points)
     curves = replace(curves, rejected=rejections(layout, curves))
 
     _explain(layout, curves, is_guess)
@@ -135,12 +133,7 @@ def _bin_length(time: Array | None) -> float:
 
 def _describe_sources(layout: Layout, firsts: Array) -> dict[str, Any]:
     """The columns that are constant within each source, from the sources' first rows."""
-    table, roles, owner, wanted = (
-        layout.table,
-        layout.roles,
-        layout.owner,
-        layout.options.extra_columns,
-    )
+    table, roles, owner = layout.table, layout.roles, layout.owner
 
     def is_constant(column: int) -> bool:
         if table.columns[column].dtype.kind == "f" and varies(table.columns[column], owner):
@@ -152,7 +145,7 @@ def _describe_sources(layout: Layout, firsts: Array) -> dict[str, Any]:
         place = table.where(int(np.argmax(codes != codes[firsts][owner])))
         raise InputError(f"{place}: the source has more than one class.")
     used = {at for role, at in roles.items() if role not in _DESCRIPTIVE}
-    every = set(range(len(table.headers)))
+    every, wanted = set(range(len(table.headers))), layout.options.extra_columns
     free = every - used if layout.survey.carries_columns else every & {roles.get("class")}
     rows, carried = table.take(firsts), set(filter(is_constant, free))
     described = naming.other_columns(rows, roles, every - carried, _OUR_COLUMNS, wanted)
@@ -182,10 +175,9 @@ def _explain(layout: Layout, curves: LightCurves, is_guess: bool) -> None:
     kind = f"{survey.instrument} light curves".strip() if curves.state is None else "states"
     columns = {role: table.headers[at] for role, at in taken.items() if role not in DESCRIPTIONS}
     # Our own tables need no notice: of states, or bundled with the name of their instrument.
-    is_ours = all(role == header for role, header in columns.items())
-    is_ours = (
-        is_ours and curves.flux is None if table.from_file else is_ours or "instrument" in roles
-    )
+    is_plain = all(role == header for role, header in columns.items())
+    is_bundled = not table.from_file and (is_plain or "instrument" in roles)
+    is_ours = is_bundled or (is_plain and curves.flux is None)
     notice = ""
     if is_guess:
         places = (f"{role} from column {taken[role] + 1}" for role in columns)

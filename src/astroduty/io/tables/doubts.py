@@ -134,7 +134,8 @@ def _unused_columns(layout: Layout, curves: LightCurves, is_open: Array) -> None
         named = [entry for entry in _SEEMING_ROLES if re.search(entry[0], name)]
         is_worded = cells.dtype.kind in "OUS" and _are_few(cells[:: 1 + len(cells) // 500])
         is_foreign = curves.is_limit is not None and any(belongs_to(header, o) for o in others)
-        if is_foreign or not (is_worded or len(named) > 1):
+        is_settled = is_foreign or layout.is_barred(named[-1][2][0])  # As by --column flag=none.
+        if is_settled or not (is_worded or len(named) > 1):
             continue
         kinds = _kinds_of_cells(table, column, is_open)
         roles = next((roles for _, kind, roles in named if kind in kinds), [])
@@ -248,11 +249,8 @@ def _parting_role(table: RawTable, column: int, curves: LightCurves, rows: Array
 def _other_scale(layout: Layout, curves: LightCurves, sample: Array) -> bool:
     """Whether a flux with no known unit may be a logarithm, or a magnitude."""
     column, unit, rule = layout.roles["flux"], curves.flux_unit, layout.options.for_rule
-    if (
-        curves.magnitudes
-        or "log_flux" in layout.options.columns
-        or unit != layout.table.unit(column)
-    ):
+    is_known = curves.magnitudes or "log_flux" in layout.options.columns
+    if is_known or unit != layout.table.unit(column):
         return False
     flux, error = curves.column("flux")[sample], curves.column("error")[sample]
     low, middle, high = np.quantile(flux, [0, 0.5, 1])
