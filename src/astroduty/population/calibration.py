@@ -20,7 +20,7 @@ from astroduty.population.settings import Settings
 from astroduty.population.workflow import fit_model
 from astroduty.source.mixture import BetaMixture
 
-_MOST_SCORED_SOURCES = 200  # Per simulation.
+_MOST_SCORED_SOURCES = 200  # Per simulation. More cost time, and their errors are shared.
 _METHODS = ("flat prior", "paper's recipe", "hierarchical")
 
 

@@ -147,6 +147,8 @@ def quadrature_rule(
 
 
 def sampled_rule(model: ClassModel, nodes: Nodes, likelihood: Likelihood) -> Quadrature:
+    if MemberPriors(model, nodes, None).layout[1] == 1:  # Fixed Betas leave nothing to merge.
+        return nodes, 1
     rules = [(nodes, groups) for groups in (1, 4, SOME_GROUPS)]
     return _cheapest(model, rules, likelihood, _SAMPLED_TOLERANCE)
 

@@ -49,8 +49,8 @@ _FREE_SPREAD = 1.5  # Of the two slowest waves, which shift and widen the Beta, 
 # On six classes with piles, these kept the mean's error to 5 %, and took up to 3 times fewer steps.
 _SETTLED_SPREADS = np.array([_FREE_SPREAD] * 2 + [0.5] * (_WAVES - 2) + [0.8] * 3)
 # Freer models predict under 1 % better.
-_BENDS = (0.1, 0.25, 0.5, 1.0, 2.0)
-_DECAYS = (0.0, 1.0, 2.0)
+_BENDS = (0.1, 0.25, 0.5, 1.0, 2.0)  # The width of the third wave's prior.
+_DECAYS = (0.0, 1.0, 2.0)  # The power by which that falls for shorter waves.
 
 
 @dataclass(frozen=True, eq=False)

@@ -50,8 +50,8 @@ def sum_of_terms(betas: Array, cells: Array, terms: Array, sources: Array) -> tu
         total = 1e-300
         for k in range(len(own)):
             chance = by_a = by_b = 0.0
-            for j in range(start, end):
-                cell, share = int(terms[j, 0]), terms[j, 1]
+            for j in range(np.uintp(start), np.uintp(end)):  # Unsigned indices need no check.
+                cell, share = np.uintp(terms[j, 0]), terms[j, 1]
                 chance += share * chances[k, cell, 0]
                 by_a += share * chances[k, cell, 1]
                 by_b += share * chances[k, cell, 2]

@@ -18,7 +18,7 @@ from astroduty.population.inference.hyperprior import Hyperprior, log_hyperprior
 from astroduty.population.inference.likelihood import LogDensity, class_parameters, shape_parameters
 from astroduty.source.mixture import BetaMixture
 
-MAX_SCORE = 7.0
+MAX_SCORE = 7.0  # Normal scores beyond it hold 1e-12 of the posterior.
 SIZE_SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 561)
 MEAN_SCORES = np.linspace(-MAX_SCORE, MAX_SCORE, 29)
 
