@@ -106,6 +106,9 @@ def _is_bare_clock(table: RawTable, column: int) -> bool:
 def _best_column(layout: Layout, columns: list[int], usual: list[int]) -> int | None:
     """The first whose times change along a curve, or a later one that gives them more exactly."""
     owner, best, unchanging = layout.owner, None, None
+    ends = {str(cell) for at in columns for cell in layout.table.columns[at][[0, -1]]}
+    if columns == usual[:1] and len(ends) > 1 and "time_start" not in layout.roles:
+        return columns[0]  # There is no choice to make.
     # The judges are the first rows of the longest curve, and its last.
     rows = np.flatnonzero(owner == np.bincount(owner[:: 1 + len(owner) // _HEAD]).argmax())
     head, own = layout.table.take(np.append(rows[:-1][:_HEAD], rows[-1])), np.zeros(0)

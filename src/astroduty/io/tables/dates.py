@@ -1,7 +1,7 @@
 """Calendar dates and times of day, as MJD."""
 
 import re
-from itertools import takewhile
+from itertools import islice, takewhile
 
 import numpy as np
 import pandas as pd
@@ -30,7 +30,8 @@ _PARTS = ("year", "month", "day", "hour", "minute", "second")
 def _mostly(pattern: re.Pattern[str], cells: Array) -> bool:
     if cells.dtype != object:
         return cells.dtype.kind == "M" and pattern is not _CLOCK
-    filled = [text for cell in cells[:200] if (text := str(cell).strip()).casefold() not in MISSING]
+    texts = (str(cell).strip() for cell in cells[:200])
+    filled = list(islice((text for text in texts if text.casefold() not in MISSING), 25))
     return 2 * sum(bool(pattern.match(text)) for text in filled) > len(filled)
 
 

@@ -42,7 +42,6 @@ _BAD = rf"reject|outlier|exclude|fail|invalid|\b(bad|mask|masked|veto)\b|{_NOT_G
 _FLAG = r"flag|qual|status|\bdq\b|^f_"  # The last is of CDS tables.
 # What an unused column may be, by its name and the kind of its cells. The first that fits is tried.
 _SEEMING_ROLES = (
-    ("", "words for limits", ["is_limit"]),
     (r"mag|^(column_)?\d+ ", "signs", ["magnitude"]),
     (r"lowerlim|lolim|\bll\b", "yes", ["is_lower_limit"]),
     (_LIMIT, "yes", ["is_limit"]),
@@ -129,19 +128,27 @@ def _unused_columns(layout: Layout, curves: LightCurves, is_open: Array) -> None
         taken.add("background")
     others = [table.headers[at] for at in layout.unused[:100]]
     for column in layout.unused:
-        header, cells = table.headers[column], table.columns[column]
-        name = " ".join([header, keys_of(header)[1], *words_of(header)])
-        named = [entry for entry in _SEEMING_ROLES if re.search(entry[0], name)]
-        is_worded = cells.dtype.kind in "OUS" and _are_few(cells[:: 1 + len(cells) // 500])
-        is_foreign = curves.is_limit is not None and any(belongs_to(header, o) for o in others)
-        is_settled = is_foreign or layout.is_barred(named[-1][2][0])  # As by --column flag=none.
-        if is_settled or not (is_worded or len(named) > 1):
-            continue
-        kinds = _kinds_of_cells(table, column, is_open)
-        roles = next((roles for _, kind, roles in named if kind in kinds), [])
-        example = f"{cells[is_set(table, column).argmax()]!s:.20}".strip() if roles else ""
-        cause = f"the column '{header}', with values such as '{example}', is not used"
-        layout.doubt_column(cause, column, *(role for role in roles if role not in taken))
+        header = table.headers[column]
+        if curves.is_limit is not None and any(belongs_to(header, other) for other in others):
+            continue  # It marks the limits of another band.
+        if roles := [role for role in _seeming_roles(layout, column, is_open) if role not in taken]:
+            example = f"{table.columns[column][is_set(table, column).argmax()]!s:.20}".strip()
+            cause = f"the column '{header}', with values such as '{example}', is not used"
+            layout.doubt_column(cause, column, *roles)
+
+
+def _seeming_roles(layout: Layout, column: int, is_open: Array) -> list[str]:
+    """Those of the first line of `_SEEMING_ROLES` that the column's name and cells both fit."""
+    header, cells = layout.table.headers[column], layout.table.columns[column]
+    are_words = cells.dtype.kind in "OUS" and _are_few(cells[:: 1 + len(cells) // 500])
+    if are_words and UPPER in map(mark_of, layout.table.distinct(column)[1]):
+        return ["is_limit"]  # Words such as UL need no name.
+    name = " ".join([header, keys_of(header)[1], *words_of(header)])
+    lines = [(kind, roles) for pattern, kind, roles in _SEEMING_ROLES if re.search(pattern, name)]
+    if not lines or (layout.is_barred("flag") and any("flag" in roles for _, roles in lines)):
+        return []
+    kinds = _kinds_of_cells(layout.table, column, is_open)
+    return next((roles for kind, roles in lines if kind in kinds), [])
 
 
 def _are_few(cells: Array) -> bool:
@@ -150,20 +157,19 @@ def _are_few(cells: Array) -> bool:
 
 
 def _kinds_of_cells(table: RawTable, column: int, is_open: Array) -> set[str]:
-    """In the words of `_SEEMING_ROLES`."""
+    """In the words of `_SEEMING_ROLES`. Only the rows that count as measured can be changed."""
     cells, marked = table.numbers_if_any(column), is_set(table, column)[is_open]
     is_measure = cells is not None and np.any(np.nan_to_num(cells.values) % 1)
     texts = {"?"} if is_measure else {text.casefold() for text in table.distinct(column)[1]}
     are_codes = not is_measure and marked.any() and not marked.all()
     are_truths = texts <= {*TRUTH, *MISSING} and not texts <= MISSING
     kinds = {
-        "words for limits": not cells and UPPER in map(mark_of, texts),
-        "signs": cells and np.any(cells.is_lower | cells.is_limit),
-        "yes": are_truths and marked.any(),
+        "signs": cells and np.any(cells.is_lower | cells.is_limit),  # As in >17.
+        "yes": are_truths and marked.any(),  # Nothing but true and false, and some are true.
         "no": are_truths and not marked.all(),
         "yes and no": are_truths and are_codes,
         "numbers": cells and marked.any(),
-        "codes": are_codes,
+        "codes": are_codes,  # Words or whole numbers, of which some are set.
         "grades": are_codes and cells and marked.mean() > 0.5,  # The bad rows are the fewer.
     }
     return {kind for kind, fits in kinds.items() if fits}
