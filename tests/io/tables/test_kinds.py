@@ -248,6 +248,13 @@ def test_a_loosely_named_time_may_change_only_late():
     assert set(ad.read_states(table, rule="flux:3")["time"]) == {55000, 55001}
 
 
+def test_a_day_may_end_at_24_but_a_zone_needs_its_offset(write):
+    found = ad.read_states(write("date,UT,state\n2010-01-01,24:00,1\n"))
+    assert found["time"].tolist() == [55198]
+    with pytest.raises(ad.InputError, match=r"line 2.*EST.*zone"):
+        ad.read_states(write("date,state\n2010-01-01 12:00 EST,1\n"))
+
+
 def test_time_zones_may_be_mixed(write):
     dates = ["2010-01-01T14:00+02:00", "2010-01-02T12:00", "2010-01-03 07:00:00-0500"]
     dates += ["2010-01-04T12:00Z", "2010-01-05 12:00:00 UTC"]

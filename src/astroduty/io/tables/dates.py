@@ -21,6 +21,8 @@ _ANY_DATE = re.compile(rf"{_DATE.pattern}|\d{{8}}$", re.IGNORECASE)
 _CLOCK = re.compile(r"\d\d?[:h]\d\d")
 _WITH_FRACTION = re.compile(r"(\d{4}[-/ ]+(?:\d\d?|[A-Za-z]{3,9}\.?)[-/ ]+\d\d?)(\.\d+)")
 _DAY_OF_YEAR = re.compile(r"(\d{4}):(\d{3})(?::(.+))?")
+_MIDNIGHT = re.compile(r"(.*[T ])24:00(?::00)?")
+_NAMED_ZONE = r".*:[\d.]+\s*(?![AP]M)[A-Z]{2,5}$"  # pandas 2 would take EST for UTC.
 _SWAPPED = r"\d{4}[-/.](?:1[3-9]|[2-9]\d)[-/.]"  # pandas would take it for the day.
 _CLOCK_NAMES = "time ut utc uttime timeut utctime timeutc timeobs obstime timeofday clock hour"
 _DATE_NAMES = "date dateobs obsdate utdate dateut utcdate dateutc day night"
@@ -75,6 +77,8 @@ def _for_pandas(text: str) -> tuple[str, float]:
         return found[1], float(found[2])
     if found := _DAY_OF_YEAR.fullmatch(text):
         return f"{found[1]}-01-01T{found[3] or '00:00'}", int(found[2]) - 1
+    if found := _MIDNIGHT.fullmatch(text):
+        return f"{found[1]}00:00", 1
     return re.sub(r"\s*(UTC?|GMT)(?=$|[+-])", "", text), 0  # In UTC+2, pandas would turn the sign.
 
 
@@ -90,6 +94,7 @@ def _parse(table: RawTable, column: int, on_day: str = "") -> Array:
             raise table.cell_error(int(wrong[codes].argmax()), column, cause)
 
     refuse(texts.str.match(_SWAPPED, na=False).to_numpy(bool), "has a month above 12")
+    refuse(texts.str.match(_NAMED_ZONE, na=False).to_numpy(bool), "needs its zone as +HH:MM")
     if texts.str.match(r"\d{4}", na=False).any():
         readings = [_as_mjd(texts.where(texts.str.match(r"\d{4}", na=False)), format="mixed")]
     else:
