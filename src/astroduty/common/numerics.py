@@ -1,19 +1,23 @@
 """Array work in batches and threads."""
 
 import os
-from collections.abc import Callable, Sequence
+import threading
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack, contextmanager
 from contextvars import copy_context
+from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from astroduty.common.arguments import Array
-from astroduty.common.progress import progress_bar, showing
+from astroduty.common.progress import progress_bar, showing, tracked
 
 _CELLS_PER_BATCH = 100_000
 _MOST_THREADS = 4
+_limiting = threading.Lock()
 
 T = TypeVar("T")
 
@@ -32,11 +36,16 @@ def distinct_rows(*columns: Array) -> tuple[Array, Array]:
 
 
 def once_each(
-    work: Callable[[Any], T], objects: Sequence[Any], doing: str = "", key: Callable[..., Any] = id
+    work: Callable[[Any], T],
+    objects: Sequence[Any],
+    doing: str = "",
+    key: Callable[..., Any] = id,
+    is_heavy: bool = False,
 ) -> list[T]:
     """`in_threads`, in which objects that have one `key` share one result."""
     distinct = {key(each): each for each in objects}
-    found = dict(zip(distinct, in_threads(work, [*distinct.values()], doing), strict=True))
+    results = in_threads(work, [*distinct.values()], doing, is_heavy=is_heavy)
+    found = dict(zip(distinct, results, strict=True))
     return [found[key(each)] for each in objects]
 
 
@@ -69,22 +78,44 @@ def map_batches(work: Callable[[slice], Array], n_rows: int, cells_per_row: int)
     return parts[0] if len(parts) == 1 else np.concatenate(parts)
 
 
-def in_threads(work: Callable[[Any], T], pieces: Sequence[Any], doing: str = "") -> list[T]:
+def in_threads(
+    work: Callable[[Any], T], pieces: Sequence[Any], doing: str = "", *, is_heavy: bool = True
+) -> list[T]:
     """`work` on each piece, under a progress bar if it says what it is `doing`.
 
-    The order of running varies, so pieces must not share a random generator.
+    The order of running varies, so pieces must not share a random generator. Work on small arrays,
+    which is not heavy, is done in turn: threads would only queue for Python's lock.
     """
     if len(pieces) == 1:
         return [work(pieces[0])]
+    if not is_heavy:
+        return [*map(work, tracked(pieces, None if doing else False, doing))]
     # The caller's context carries its listeners and NumPy's error state to each thread.
     with showing(False):
         context, found = copy_context(), []
     pool = ThreadPoolExecutor(min(os.cpu_count() or 1, _MOST_THREADS))
     try:
-        with progress_bar(None if doing else False, doing) as advance:
+        with progress_bar(None if doing else False, doing) as advance, _one_blas_thread():
             for result in pool.map(lambda piece: context.copy().run(work, piece), pieces):
                 found.append(result)
                 advance(len(found) / len(pieces))
     finally:  # After Ctrl-C or an error, only the pieces in hand are finished.
         pool.shutdown(wait=False, cancel_futures=True)
     return found
+
+
+@contextmanager
+def _one_blas_thread() -> Iterator[None]:
+    """Beside ours, BLAS's threads cost a fifth more time. Only one caller at a time limits them."""
+    with ExitStack() as undo:
+        if _limiting.acquire(blocking=False):
+            undo.callback(_limiting.release)
+            undo.enter_context(_libraries().limit(limits=1, user_api="blas"))
+        yield
+
+
+@cache
+def _libraries() -> Any:
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController()

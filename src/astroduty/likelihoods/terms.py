@@ -152,7 +152,8 @@ def as_terms(level: Array, values: Array) -> Terms:
     target, step = values / values.max(), np.gradient(level)
     dc = special.ndtr(level)
     finest = _width(level, dc * (1 - dc), 1) ** 2 / step**2
-    on, off, centre, width = _lattice(int(np.log2(finest[target > _FLOOR].max())))
+    octaves = np.log2([finest, finest * np.minimum(dc, 1 - dc)])[:, target > _FLOOR].max(axis=1)
+    on, off, centre, width = _lattice(*octaves.astype(int).tolist())
     is_useful = (width > 1.2 * np.interp(centre, level, step)) & (
         (np.interp(centre, level, target) > _FLOOR / 10) | (np.minimum(on, off) == 0)
     )
@@ -184,11 +185,15 @@ def as_terms(level: Array, values: Array) -> Terms:
 
 
 @cache
-def _lattice(octaves: int) -> tuple[Array, Array, Array, Array]:
-    """Terms whose totals are powers of 2, about 0.6 widths apart; with their levels and widths."""
+def _lattice(octaves: int, rare_octaves: int) -> tuple[Array, Array, Array, Array]:
+    """Terms whose totals are powers of 2, about 0.6 widths apart; with their levels and widths.
+
+    The octaves bound the totals, and the counts in the rarer state, that a grid can resolve.
+    """
     pairs = []
     for total in 2.0 ** np.arange(-3, min(max(octaves, 4), 26) + 1):
-        rare = np.append([0, 1 / 32, 1 / 16, 1 / 8], np.arange(0.5, np.sqrt(total), 0.3) ** 2)
+        roots = np.arange(0.5, np.sqrt(min(total, 2.0 ** (rare_octaves + 2))), 0.3)
+        rare = np.append([0, 1 / 32, 1 / 16, 1 / 8], roots**2)
         rare = np.append(rare[rare < 0.49 * total], total / 2)
         pairs += [(rare, total - rare), (total - rare[:-1], rare[:-1])]
     on, off = np.hstack([[[0.0], [0.0]], *pairs])

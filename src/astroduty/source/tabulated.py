@@ -28,7 +28,7 @@ _TO_LAST_TERMS = np.linalg.inv(legendre.legvander(_NODES, len(_NODES) - 1))[-2:]
 _TOLERANCE = 2e-6  # On the probability that a table may have misplaced.
 _FARTHEST = 1e9  # In the logit.
 _PANEL_IN_SD, _WIDEST_IN_SD = 1.2, 5.0
-_MOST_PANELS = 750
+_MOST_PANELS = 1000
 _NARROWEST = 1e8  # Past this a and b, the terms of a log density cancel.
 _FLOOR = -660.0  # Of a log density, since arithmetic that underflows is many times slower.
 

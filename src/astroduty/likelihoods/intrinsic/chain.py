@@ -69,7 +69,7 @@ def cell_likelihoods(points: Points) -> tuple[Array, float]:
 
 def as_independent(likelihood: Array) -> Array:
     """ln Π_i Σ_c L_ic P(c), for each shape and level, with the times ignored."""
-    chances = np.ascontiguousarray(cell_chances()[:, :, -1, 0]).reshape(-1, N_CELLS)
+    chances = cell_chances()[:, :, -1, 0].reshape(-1, N_CELLS)
     total = np.zeros(len(chances))
     for part in batches(len(likelihood), 1, _POINTS_AT_ONCE):
         total += np.log(likelihood[part] @ chances.T).sum(axis=0)
@@ -109,7 +109,7 @@ def fit_lanes(points: Points, time: Array) -> LaneFit:
 
 def _in_time(likelihood: Array, gaps: Array, given: Array) -> Array:
     """ln L of each shape under each timing but the last, from their `cell_chances`."""
-    chances = np.ascontiguousarray(given.transpose(3, 1, 2, 0)).reshape(N_CELLS, -1)
+    chances = np.ascontiguousarray(given.transpose(1, 2, 0, 3)).reshape(-1, N_CELLS).T
     state = np.full((len(TIMINGS) - 1, N_STATES, len(given)), 1 / N_STATES, np.float32)
     total = np.zeros((len(state), len(given)))
     for part in batches(len(gaps), 1, _POINTS_AT_ONCE):

@@ -17,6 +17,7 @@ from scipy import special
 from astroduty.common.arguments import Array
 from astroduty.common.findings import report
 from astroduty.common.numerics import draw_columns, evenly_sampled, in_threads, map_batches
+from astroduty.common.progress import tracked
 from astroduty.likelihoods.binomial import Binomial
 from astroduty.likelihoods.correlated import Curves, curves_of, fit_curves, summarised
 from astroduty.likelihoods.interface import Deconvolution, Observed, Timing, whole_counts
@@ -224,7 +225,7 @@ def independent(counted: Observed, true: TrueFluxes) -> Intrinsic:
         chances = log_chances(shares.share[:, None], special.ndtr(level), shares.size, _BINOMIAL)
         return _Chances(shares, level, chances, shares.size, _BINOMIAL)
 
-    chances = in_threads(work, found)
+    chances = [*map(work, found)]
     weights, made = _over_the_lanes_prior(chances, found, true, states)
     terms = Likelihood.of_rows([*map(_Chances.terms, chances, weights)])
     return Intrinsic(
@@ -255,7 +256,7 @@ def correlated(
         curve_shares[row] = mix @ own.typical_shares
         return _under_spectra(filtered[row], Shares.of(mix @ own.shares, len(own.at)), ratios[row])
 
-    chances = in_threads(work, range(len(curves)), "Weighing the true counts")
+    chances = [*map(work, tracked(range(len(curves)), None, "Weighing the true counts"))]
     weights, made = _over_the_lanes_prior(chances, found, true, states)
     models = list(filtered)
     for row, own in enumerate(found):
@@ -305,7 +306,7 @@ def _true_states(
             return own
         return own._replace(shares=1 - own.shares, typical_shares=1 - own.typical_shares)
 
-    found = in_threads(work, range(len(table)))
+    found = [*map(work, range(len(table)))]
     at = np.concatenate([own.at + first for own, first in zip(found, states.bounds, strict=False)])
     on = np.concatenate([own.typical for own in found])
     if rule.is_relative:

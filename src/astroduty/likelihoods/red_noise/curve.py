@@ -113,7 +113,7 @@ class Curve:
         parts = self.gaps, self.on, self.duration, self.waves(self.time[:2])
         return blake2b(b"".join(part.tobytes() for part in parts)).digest()
 
-    @property
+    @cached_property
     def is_steady(self) -> bool:
         """Whether it was seen in one state only."""
         return len(self.on) > 0 and self.on.min() == self.on.max()

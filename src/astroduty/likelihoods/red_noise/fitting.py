@@ -18,6 +18,7 @@ from astroduty.likelihoods.terms import log_masses, masses_from
 _CONCENTRATION = 2.0  # Of the Dirichlet prior: a lone curve's prior counts as this many members.
 _ROUNDS, _CLIMBS = 4, 40  # Of the Beta, and of the weights under each.
 _BETA_BOUNDS = ((-12.0, 12.0), (-3.0, 5.3))  # The grid of levels resolves no narrower Beta.
+_HEAVY = 150  # Points in a curve, from which threads were measured to save time.
 _UNLIKE = 2.0  # A member so much longer or denser than its class needs spectra of its own.
 
 SpectrumPrior = Callable[[float, float], tuple[Spectra, Array]]  # For a cadence and a span.
@@ -121,7 +122,8 @@ def never_on(curves: Sequence[Curve], spectra: Spectra) -> list[RedNoise]:
 
 
 def _each(fit: Callable[[Curve], RedNoise], curves: Sequence[Curve]) -> list[RedNoise]:
-    return once_each(fit, curves, "Fitting the red noise", key=lambda curve: curve.key)
+    is_heavy = sum(len(curve.on) for curve in curves) > _HEAVY * len(curves)
+    return once_each(fit, curves, "Fitting the red noise", lambda curve: curve.key, is_heavy)
 
 
 def learn(
