@@ -17,7 +17,7 @@ from astroduty.api.loading import (
     read_numbers_or_data,
     read_with_covariates,
 )
-from astroduty.api.sources import observe
+from astroduty.api.sources import intrinsic_under, observe
 from astroduty.common.arguments import as_floats, positive, resolve_seed, whole
 from astroduty.common.errors import FitError, InputError
 from astroduty.common.findings import Finding, listen, report
@@ -135,7 +135,7 @@ def classify(
         raise InputError(f"shares must name exactly these classes: {', '.join(priors)}.")
     given = [each.prior if isinstance(each, ClassFit) else each for each in priors.values()]
     loaded = [each if isinstance(each, ClassPrior) else load_prior(each) for each in given]
-    intrinsic = None if all(prior.deconvolution for prior in loaded) else False
+    intrinsic = intrinsic_under(*loaded)
     needed = columns_needed(*loaded)
     found, _ = read_numbers_or_data(data, numbers, reading, needed, intrinsic=intrinsic)
     found = found if data is None else with_meaning(found)

@@ -179,7 +179,10 @@ def posterior_of(
     if choice.allow_unlike and class_prior is None:
         report(Finding("option-unused", flag="--allow-unlike", needs="a class prior"))
     doubt, needed = flat_weight(choice.robust, prior, class_prior), columns_needed(class_prior)
-    intrinsic = _intrinsic_under(prior, class_prior) if noise.intrinsic is None else noise.intrinsic
+    earlier: ClassPrior | Observed | None = class_prior
+    if isinstance(prior, Posterior) and prior.mixtures.likelihood.total.any():
+        earlier = prior.observed
+    intrinsic = intrinsic_under(earlier) if noise.intrinsic is None else noise.intrinsic
     found, shape = read_numbers_or_data(data, numbers, reading, needed, intrinsic=intrinsic)
     found = with_values(found, choice.covariates, needed)
     if data is not None and not isinstance(prior, Posterior):  # A posterior keeps its sources.
@@ -201,11 +204,9 @@ def posterior_of(
     return Posterior(after, before, observed, class_prior, default)
 
 
-def _intrinsic_under(prior: Prior, class_prior: ClassPrior | None) -> bool | None:
-    """False if the prior is of counted states, which these data must then be too."""
-    if isinstance(prior, Posterior) and prior.mixtures.likelihood.total.any():
-        return None if prior.observed.deconvolution else False
-    return False if class_prior and not class_prior.deconvolution else None
+def intrinsic_under(*earlier: ClassPrior | Observed | None) -> bool | None:
+    """False if a prior or earlier data are of counted states, which new data must then be too."""
+    return None if all(each.deconvolution for each in earlier if each) else False
 
 
 def _default_priors(observed: Observed, shape: tuple[int, ...]) -> tuple[Array, PosteriorMixtures]:

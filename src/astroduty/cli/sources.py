@@ -84,14 +84,12 @@ def _suggest_limits(posterior: Posterior) -> None:
 
 
 def _phases_text(posterior: Posterior, phases: pd.DataFrame) -> Text:
-    in_time = posterior.observed.follows_states
-    whose = "from the model in time" if in_time else "each bin under a flat prior"
     about = {
         "Source": phases["source"].astype(str).mask(phases["source"].duplicated(), ""),
         "Phase": phases["phase"].map("{:.3f}".format),
         "N": phases["n_obs"].map(count_text),
     }
-    yield from ("", f"Against orbital phase, {whose} (equal-tailed)")
+    yield from ("", f"Against orbital phase, {posterior.observed.phases_from} (equal-tailed)")
     yield pd.DataFrame(about).join(cells.with_intervals(phases, "Mean (%)", "mean"))
 
 

@@ -46,6 +46,8 @@ def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterato
     # Many short steps make a long wait too. A log would gain a line for each.
     start = since if since and _is_watched() else time.monotonic()
     with ExitStack() as stack:
+        if shown:
+            stack.enter_context(showing(False))  # One bar at a time.
         bar = _open_bar(stack, work, waiting) if shown and waiting else None
 
         def advance(done: float) -> None:
@@ -59,8 +61,8 @@ def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterato
 
 
 def tracked(steps: Sequence[_Step], shown: bool | None, work: str = "Working") -> Iterator[_Step]:
-    """Go through slow steps under one progress bar, inside which no other is shown."""
-    with progress_bar(shown, work) as advance, showing(False):
+    """Go through slow steps under one progress bar."""
+    with progress_bar(shown, work) as advance:
         for done, step in enumerate(steps):
             advance(done / len(steps))
             yield step

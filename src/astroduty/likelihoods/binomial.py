@@ -25,7 +25,6 @@ class Binomial(Observed):
     """Counts of independent observations: L(p) = p^m (1 - p)^(N - m) (Romano et al. 2014)."""
 
     name: ClassVar[str] = "counts"
-    is_binomial: ClassVar[bool] = True
 
     @cached_property
     def likelihood(self) -> Likelihood:
@@ -59,6 +58,9 @@ class Binomial(Observed):
     def future(self, row: int, *, even: bool = False) -> Future | None:
         """A class's spectra at a given cadence may tie the next observations together."""
         return future_in_time(self, row, even)
+
+    def as_counts(self, of_all: Likelihood) -> Likelihood:
+        return of_all
 
     @property
     def has_future(self) -> bool:

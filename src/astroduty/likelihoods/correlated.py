@@ -157,6 +157,7 @@ class Curves(InTime):
     """Light curves under the model of red noise."""
 
     name: ClassVar[str] = "curves"
+    phases_from: ClassVar[str] = "from the model in time"
     citations: ClassVar[tuple[str, ...]] = (
         "Red noise as a sum of Ornstein-Uhlenbeck processes: Kelly et al. 2011, ApJ 730, 52",
     )

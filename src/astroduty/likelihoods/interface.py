@@ -25,7 +25,7 @@ from astroduty.likelihoods.red_noise.correlation import Correlation
 from astroduty.likelihoods.red_noise.fitting import time_scale
 from astroduty.likelihoods.red_noise.source import RedNoise
 from astroduty.likelihoods.terms import Likelihood
-from astroduty.observations.counts import TIME_SCALE, Counts
+from astroduty.observations.counts import TIME_SCALE, Counts, which_dc
 from astroduty.observations.curves import States
 from astroduty.observations.orbits import orbits_of
 
@@ -117,7 +117,7 @@ class Observed(ABC):
     """The data of some sources, as what they say of each one's DC."""
 
     name: ClassVar[str]  # In stored fits.
-    is_binomial: ClassVar[bool] = False  # Whether a count is, given the DC.
+    phases_from: ClassVar[str] = "each bin under a flat prior"
     citations: ClassVar[tuple[str, ...]] = ()  # Beside the paper.
 
     counts: Counts
@@ -213,6 +213,27 @@ class Observed(ABC):
         """What a table of results says of how each source's was made."""
         is_named = default_prior is not None and self.counts.corrected
         return {"default_prior": default_prior} if is_named else {}  # type: ignore[dict-item]
+
+    def as_counts(self, of_all: Likelihood) -> Likelihood:
+        """For the normal limit: the likelihood `of_all` data so far, as independent counts."""
+        return Likelihood.of_counts(*self.counts.effective())
+
+    @property
+    def simulates_as_counted(self) -> bool:
+        """Whether `simulate` gives counts like those of the table."""
+        return np.array_equal(self.tallies[1], self.counts.n_obs.round()) and not self.deconvolution
+
+    def describe_worth(self) -> str:
+        """What the observations are worth, in independent ones."""
+        if not self.is_correlated.any():
+            return "Observations are taken to be independent. If not, the intervals are too narrow."
+        n_obs, worth = self.counts.n_obs, np.add(*self.counts.effective())
+        factor = np.median(np.sqrt(n_obs[worth > 0] / worth[worth > 0]))
+        return (
+            f"The median source's {np.median(n_obs):.0f} observations are worth "
+            f"{np.median(worth):.1f} independent, equal ones. The results allow for that, which "
+            f"widens an unshrunk interval by a factor of {factor:.1f}. "
+        ) + which_dc(self.counts.table)
 
     @property
     def has_future(self) -> bool:

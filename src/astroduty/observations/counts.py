@@ -61,6 +61,11 @@ class Counts:
             return self.n_on / self.n_obs
 
     @property
+    def leading_columns(self) -> list[str]:
+        """Those that come before the results."""
+        return ["source", "n_obs", "n_on", *["n_eff"] * self.corrected]
+
+    @property
     def rough_dc(self) -> Array:
         """One that is never 0, 1 or missing."""
         return (self.n_on + 0.5) / (self.n_obs + 1)

@@ -90,7 +90,7 @@ def _over_observed(ax: Axes, fit: ClassFit, highest: float) -> Axes:
         ax, dc, bins, 1 / counts.n_obs[0] if is_comb else 1e-6 * high, "observed"
     )
     tallest, sizes = ax.get_ylim()[1], observed.tallies[1]
-    if np.array_equal(sizes, counts.n_obs.round()) and not observed.is_intrinsic.any():
+    if observed.simulates_as_counted:
         rows = rng.permutation(np.flatnonzero(sizes))[:2000]
         few = subset(fit.draws.pick(_DRAWS, rng), slice(max(20, int(2e7 / sizes[rows].sum()))))
         noisy = fit.model.replicate(few, observed, rows, rng) / sizes[rows]

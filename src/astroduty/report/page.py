@@ -62,7 +62,7 @@ def render_report(
             "predictive_table": wording.figures_table(checks.statistics),
             "outliers": wording.figures_table(outliers),
             "pooling": None if pooling is None else wording.figures_table(pooling),
-            "correlation_sentence": wording.correlation_sentence(fit),
+            "correlation_sentence": fit.observed.describe_worth(),
             "sources": for_people(sources.head(_MOST_ROWS)),
             "methods": methods.methods_paragraph(fit),
             "citations": methods.citations(fit),

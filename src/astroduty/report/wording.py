@@ -7,7 +7,6 @@ import pandas as pd
 
 from astroduty.common.arguments import LEVELS
 from astroduty.common.text import percent
-from astroduty.observations.counts import which_dc
 from astroduty.population.checks import PredictiveChecks
 from astroduty.population.class_fit import ClassFit
 from astroduty.population.inference.diagnostics import Checks
@@ -177,16 +176,3 @@ def figures_table(table: pd.DataFrame) -> pd.DataFrame:
 
     labelled = table if pd.api.types.is_integer_dtype(table.index) else table.reset_index()
     return labelled.astype(object).map(cell).rename(columns=lambda name: name.replace("_", " "))
-
-
-def correlation_sentence(fit: ClassFit) -> str:
-    counts = fit.counts
-    if not fit.observed.is_correlated.any():
-        return "Observations are taken to be independent. If not, the intervals are too narrow."
-    worth = np.add(*counts.effective())
-    factor = np.median(np.sqrt(counts.n_obs[worth > 0] / worth[worth > 0]))
-    return (
-        f"The median source's {np.median(counts.n_obs):.0f} observations are worth "
-        f"{np.median(worth):.1f} independent, equal ones. The results allow for that, which widens "
-        f"an unshrunk interval by a factor of {factor:.1f}. {which_dc(counts.table)}"
-    )

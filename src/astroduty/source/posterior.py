@@ -29,7 +29,6 @@ from astroduty.common.findings import Finding, report
 from astroduty.common.numerics import batches
 from astroduty.common.text import free_name, html_table, percent
 from astroduty.likelihoods.interface import Observed
-from astroduty.likelihoods.terms import Likelihood
 from astroduty.observations.counts import Counts
 from astroduty.source.class_prior import ClassPrior
 from astroduty.source.conjugate import PosteriorMixtures, plain
@@ -198,9 +197,7 @@ class Posterior:
         )
 
     def _normal_bounds(self, levels: Iterable[float]) -> Array:
-        likelihood = self.mixtures.likelihood
-        if not self.observed.is_binomial:
-            likelihood = Likelihood.of_counts(*self.counts.effective())
+        likelihood = self.observed.as_counts(self.mixtures.likelihood)
         on, off = (counts.reshape(self.mixtures.shape) for counts in likelihood.typical())
         if np.any(on + off == 0):
             raise InputError("The normal limit needs at least one observation of every source.")
@@ -258,8 +255,7 @@ def _summarised(
 
 def source_table(counts: Counts, results: dict[str, Array]) -> pd.DataFrame:
     """The counts, then the results, then the input's other columns."""
-    given = counts.table
-    leading = ["source", "n_obs", "n_on", *(["n_eff"] if counts.corrected else [])]
+    given, leading = counts.table, counts.leading_columns
     table = pd.concat([given[leading], pd.DataFrame({"dc": counts.dc, **results})], axis=1)
     # An earlier run's results, read back in, must not pass for this one's.
     stale = [name for name in given if _RESULT_NAME.fullmatch(name)]
