@@ -271,7 +271,7 @@ def test_a_saved_fit_and_its_prior(mixed, tmp_path, heard):
     ad.save_fit(fit, tmp_path)
     loaded = ad.load_fit(tmp_path)
     pd.testing.assert_series_equal(loaded.sources["high_0.9545"], fit.sources["high_0.9545"])
-    assert "Counted and intrinsic" in (tmp_path / "report.html").read_text("utf-8")
+    assert "Intrinsic (%)" in (tmp_path / "report.html").read_text("utf-8")
 
     # As a new source, a member differs from its own row only by counting twice.
     again = ad.estimate(curves[:480], prior=tmp_path / "prior.json", **FLARING)

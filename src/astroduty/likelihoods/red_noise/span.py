@@ -20,7 +20,8 @@ from astroduty.likelihoods.red_noise.spectra import Spectra
 
 _FEWEST_FILLED = 256  # Times at which the state between observations is drawn.
 _CELLS_AT_ONCE, _LANES_AT_ONCE = 2**17, (64, 256)  # Steps × draws; and the bounds on the draws.
-_STRETCH = 1024  # Observations. Stretches of 8,192 give the same spans, and are slower.
+# Observations. Longer stretches give the same spans of red noise, but an orbit is learnt in each.
+_STRETCH, _STRETCH_OF_ORBIT = 1024, 8192
 _NEAR = 5.0  # Cadences. In a longer gap, one point at its edge would say too little of the leak.
 
 
@@ -51,9 +52,9 @@ class _Times:
         """The days since the observation before."""
         return np.append(np.inf, (self.time - self.time[self.neighbours[0]])[1:].clip(0))
 
-    def stretches(self) -> list["_Times"]:
+    def stretches(self, size: int) -> list["_Times"]:
         """A long curve is cut at observations, to bound the memory."""
-        ends = np.unique(np.append(self.seen[::_STRETCH], self.seen[-1]))
+        ends = np.unique(np.append(self.seen[::size], self.seen[-1]))
         cuts = map(slice, ends[:-1], ends[1:] + 1)
         return [_Times(self.time[cut], self.state[cut], self.days[cut]) for cut in cuts]
 
@@ -62,7 +63,7 @@ def span_shares(curve: Curve, spectra: Spectra, level: Array, rng: np.random.Gen
     """A draw of the span's DC for each pair of a spectrum and a level."""
     known, times = _divide(curve)
     unseen = times.days.sum()
-    stretches = times.stretches() if unseen else []
+    stretches = times.stretches(_STRETCH_OF_ORBIT if curve.period else _STRETCH) if unseen else []
     work = list(zip(stretches, rng.spawn(len(stretches)), strict=True))
     parts = in_threads(lambda own: _days_on(curve, own[0], spectra, level, own[1]), work)
     found = sum(parts, np.zeros((2, len(level))))
