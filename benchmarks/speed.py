@@ -221,6 +221,7 @@ AGAINST = {
     "fit-fermi": Row("`fit`, 3FGL's FSRQs", lambda: both("fermi_class", 484), 2),
     "scan": Row("`scan`, 30,000 points", lambda: both("curve_scan", 30_000), 4),
     "plan": Row("`plan`, 100 curves", lambda: both("campaigns", 100), 3),
+    "plan-counted": Row("The same with no errors", lambda: both("campaigns_counted", 100), 3),
     "two-peaks": Row("A mixture with a pile at 1", lambda: both("two_peaks", 500), 3),
     "first-estimate": Row("A first `estimate`, which compiles", lambda: first_run("estimate"), 2),
     "first-fit": Row("A first `fit`, which compiles", lambda: first_run("fit"), 2),

@@ -147,10 +147,12 @@ def one_curve(size: int, seed: int, *, scanned: bool = False) -> Work:
     return lambda: ad.estimate(curve, **DEFAULTS).summary()
 
 
-def campaigns(size: int, seed: int) -> Work:
+def campaigns(size: int, seed: int, *, errors: bool = True) -> Work:
+    """With no `errors` there is no noise to remove, as in a plan of 0.3.0 even with them."""
     import astroduty as ad
 
     curves = wandering_curves(size if seed else 2, 200, seed)
+    curves = curves if errors else curves.drop(columns="error")
     return lambda: ad.plan(curves, rule=DEFAULTS["rule"], correlated=True, cadence=1, width=0.1)
 
 
@@ -271,6 +273,7 @@ WORKLOADS: dict[str, Callable[[int, int], Work]] = {
     "fermi_class": fermi_class,
     "curve_scan": partial(one_curve, scanned=True),
     "campaigns": campaigns,
+    "campaigns_counted": partial(campaigns, errors=False),
     "two_peaks": two_peaks,
     "class_scan": class_scan,
     "new_flat": partial(new_sources, prior="flat"),

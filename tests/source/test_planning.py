@@ -4,6 +4,7 @@ from scipy import stats
 from simulated import typical_class
 
 import astroduty as ad
+from astroduty.source.planning import Campaign, campaign_of
 
 
 def test_prediction_is_beta_binomial():
@@ -70,3 +71,18 @@ def test_what_a_prior_is_worth():
     assert ad.plan(
         prior=ad.fit_class(typical_class(3000), method="exact").prior, robust=False
     ).prior_worth == pytest.approx(10, rel=0.08)
+
+
+@pytest.mark.parametrize(("level", "goal"), [(0.6827, 0.03), (0.9973, 0.1), (0.95, 0.05)])
+@pytest.mark.parametrize("share", [0.0, 0.06, 0.4])
+def test_the_widths_on_cells_are_those_of_the_mixture(level, goal, share):
+    states = np.repeat(np.random.default_rng(0).random(40) < share, 3).astype(int)
+    campaign = campaign_of(ad.estimate({"mjd": 60000 + np.arange(120), "state": states}), 0)
+    size, on = np.geomspace(1, 1e4, 60), max(share, 0.01)
+    counts = on * size, (1 - on) * size
+    exact = Campaign.widths_after(campaign, level, goal)(*counts)
+    near = np.abs(np.log(exact / goal)) < 0.5
+    assert near.any()
+    assert campaign.widths_after(level, goal)(*counts)[near] == pytest.approx(exact[near], 2e-3)
+    # The control: cells that were meant for a far wider goal.
+    assert campaign.widths_after(level, 20 * goal)(*counts) != pytest.approx(exact, 2e-3)

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,11 +14,9 @@ from astroduty.api.sources import Cadence, PriorChoice, posterior_of, resolve_pr
 from astroduty.common.arguments import LEVELS, parse_fraction, probability, whole
 from astroduty.common.errors import InputError
 from astroduty.common.findings import Finding, report
-from astroduty.common.numerics import in_threads
 from astroduty.common.options import Options, option, with_keywords
-from astroduty.common.progress import showing
+from astroduty.common.progress import tracked
 from astroduty.common.text import level_text
-from astroduty.likelihoods.interface import Future
 from astroduty.likelihoods.intrinsic.options import Noise
 from astroduty.source.planning import (
     Campaign,
@@ -80,23 +78,6 @@ class Goals(Options):
             yield goal, *campaign.to_catch(self.catch, *limits)
 
 
-class Answer(NamedTuple):
-    """For one source. The last three are set only if its next observations are correlated."""
-
-    solved: list[tuple[str, float, float]]
-    future: Future | None = None
-    length: int = 0  # Of the longest campaign.
-    at_other_cadences: Any = None
-
-    @classmethod
-    def of(cls, campaign: Campaign, goals: Goals, state: str) -> "Answer":
-        solved = list(goals.solved(campaign, state))
-        if not isinstance(campaign, SimulatedCampaign):
-            return cls(solved)
-        future, length = campaign.future, max((int(n) for _, n, _ in solved if n > 0), default=0)
-        return cls(solved, future, length, future.at_other_cadences(length or 100, campaign.dc))
-
-
 @with_keywords
 def plan(
     data: Any = None,
@@ -127,29 +108,28 @@ def plan(
     if data is None and all(value is None for value in vars(numbers).values()):
         numbers = Numbers(n_obs=0)
     found = posterior_of(data, numbers, choice, dependence, noise, reading)
-    counts = found.counts
+    counts, state = found.counts, found.counts.state
 
-    def work(row: int) -> Answer:
-        return Answer.of(campaign_of(found, row), wanted, counts.state)
-
-    with showing(noise.progress):
-        if wanted.catch is not None:
-            _ = found.in_the_long_run  # Fitted once, and not by each thread.
-        answers = in_threads(work, range(len(counts.table)), "Planning")
-    goals, cadences, far = [], [], []
-    for name, (solved, future, length, others) in zip(counts.names.tolist(), answers, strict=True):
-        if future:
+    goals, cadences, far, independent = [], [], [], False
+    for row, name in enumerate(tracked(counts.names.tolist(), noise.progress, "Planning")):
+        campaign = campaign_of(found, row)
+        solved, spacing = list(wanted.solved(campaign, state)), float(cadence or np.nan)
+        if isinstance(campaign, SimulatedCampaign):
+            length = max((int(n) for _, n, _ in solved if n > 0), default=0)
+            future, spacing = campaign.future, campaign.future.cadence
             far += [name] * future.is_beyond_data(length)
             report(*future.doubts())
-            cadences += [others.assign(source=name)] * bool(len(others))
+            if len(others := future.at_other_cadences(length or 100, campaign.dc)):
+                cadences.append(others.assign(source=name))
         elif correlated:
             raise InputError(
                 "A correlated plan needs a light curve; or --cadence, the days between "
                 "observations, with episodes or with a class prior that holds a correlation."
             )
-        spacing = future.cadence if future else float(cadence or np.nan)
+        else:
+            independent = True
         goals += [(name, goal, n_more, chance, n_more * spacing) for goal, n_more, chance in solved]
-    if not all(answer.future for answer in answers):
+    if independent:
         report(*found.observed.doubts_of_binomial("plan-assumes-independence"))
     table = pd.DataFrame(goals, columns=["source", "goal", "n_more", "probability", "days"])
     for column in ("rule", "dc_of"):

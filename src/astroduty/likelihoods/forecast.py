@@ -45,16 +45,13 @@ class RedNoiseFuture(Future):
 
     def at_other_cadences(self, n_obs: int, dc: float) -> pd.DataFrame:
         factors = [factor for factor in _CADENCE_FACTORS if round(n_obs / factor) >= 1]
-        factors.append(factors[-1] / 2)
         spacings = self.cadence * np.array(factors)
-        # Each cadence serves its own row, and the doubling of the row before.
-        sizes = [round(n_obs / factor) for factor in factors]
-        doubled = [1, *(2 * size for size in sizes[:-1])]
-        each = zip(sizes, doubled, spacings, strict=True)
-        n_eff = np.array([self.model.effective_sizes(both, gap, dc) for *both, gap in each])
-        table = {"cadence": spacings[:-1], "days": n_obs * self.cadence, "n_obs": sizes[:-1]}
-        table |= {"n_eff": n_eff[:-1, 0], "gain_from_doubling": n_eff[1:, 1] / n_eff[:-1, 0] - 1}
-        measured = [is_resolved(gap, self.shortest) for gap in spacings[:-1]]
+        sizes = np.array([round(n_obs / factor) for factor in factors])
+        both = np.append(sizes, 2 * sizes), np.append(spacings, spacings / 2)
+        n_eff, doubled = self.model.effective_sizes(*both, dc).reshape(2, -1)
+        table = {"cadence": spacings, "days": n_obs * self.cadence, "n_obs": sizes}
+        table |= {"n_eff": n_eff, "gain_from_doubling": doubled / n_eff - 1}
+        measured = [is_resolved(gap, self.shortest) for gap in spacings]
         return pd.DataFrame(table | {"measured": measured})
 
 

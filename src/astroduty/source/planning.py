@@ -8,8 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from astroduty.common.arguments import Array
+from astroduty.common.arguments import Array, interval_tails
 from astroduty.common.text import html_table
 from astroduty.likelihoods.interface import Future
 from astroduty.source.mixture import BetaMixture
@@ -18,7 +19,10 @@ from astroduty.source.prediction import MOST_FUTURE_OBSERVATIONS, count_pmf
 
 _MOST_OUTCOMES = 65  # The width is smooth in the outcome, so it is interpolated between these.
 _DRAWS = 2000
+_CELLS_IN_GOAL, _MOST_CELLS = 40, 20_000
 _MOST_GUESSES = 12  # Eight are usual.
+
+Widths = Callable[[Array, Array], Array]  # For counts of on and of off states.
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,7 +78,17 @@ class Campaign:
         """What the observations add to n_eff."""
         return n_future
 
-    def widths(self, n_future: int, level: float) -> tuple[Array, Array]:
+    def widths_after(self, level: float, goal: float) -> Widths:
+        """The widths of the intervals after some counts. They matter most near the `goal`."""
+
+        def widths(on: Array, off: Array) -> Array:
+            after = self.posterior.observe(np.tile(on, 2), np.tile(off, 2))
+            ends = after.quantile(np.repeat(interval_tails([level]), len(on)))
+            return ends[len(on) :] - ends[: len(on)]
+
+        return widths
+
+    def outcomes(self, n_future: int, widths: Widths) -> tuple[Array, Array]:
         """The squared width of the interval after each outcome, and the chance of each."""
         size = self.effective_size(n_future)
         trials = math.ceil(size)
@@ -84,24 +98,19 @@ class Campaign:
         spacing = (1 - np.cos(np.linspace(0, np.pi, _MOST_OUTCOMES))) / 2
         if self.posterior.n_components == 1 or last - first < _MOST_OUTCOMES:
             spacing = np.linspace(0, 1, min(last - first + 1, 2001))
-        outcomes, each = (
-            np.unique(np.round(first + (last - first) * spacing)),
-            size / max(trials, 1),
-        )
-        twice = np.tile(outcomes, 2)  # One search finds both ends.
-        after = self.posterior.observe(twice * each, (trials - twice) * each)
-        ends = after.quantile(np.repeat([(1 - level) / 2, (1 + level) / 2], len(outcomes)))
-        widths = ends[len(outcomes) :] - ends[: len(outcomes)]
+        n_on, each = np.unique(np.round(first + (last - first) * spacing)), size / max(trials, 1)
+        found = widths(n_on * each, (trials - n_on) * each)
         # The square is close to linear near the ends.
-        return np.interp(np.arange(trials + 1), outcomes, widths**2), pmf
+        return np.interp(np.arange(trials + 1), n_on, found**2), pmf
 
     def to_narrow(
         self, width: float, level: float, assurance: float, most: int
     ) -> tuple[float, float]:
         """The observations needed for an interval so narrow, and the chance reached."""
+        widths = self.widths_after(level, width)
 
         def trial(n_future: int) -> Trial:
-            squares, pmf = self.widths(n_future, level)
+            squares, pmf = self.outcomes(n_future, widths)
             order = np.argsort(squares)
             assured = squares[order[np.searchsorted(np.cumsum(pmf[order])[:-1], assurance)]]
             chance = float(min(pmf[squares <= width**2].sum(), 1))
@@ -145,6 +154,28 @@ class SimulatedCampaign(Campaign):
 
     def effective_size(self, n_future: int) -> float:
         return float(np.interp(n_future, *self._worth))
+
+    def widths_after(self, level: float, goal: float) -> Widths:
+        """On cells that are even in arcsin √DC. That is ten times faster for so many Betas, and
+        near the goal it is good to 0.2 %, which is finer than the likelihood itself."""
+        tails = np.array(interval_tails([level]))
+        n_cells = math.ceil(_CELLS_IN_GOAL * max(special.ndtri(tails[1]), 1) / goal)
+        if n_cells > _MOST_CELLS:
+            return super().widths_after(level, goal)
+        angle = np.linspace(0, np.pi / 2, 2 * n_cells + 1)
+        masses = np.diff(self.posterior.cdf(np.sin(angle[::2]) ** 2)).clip(1e-300)
+        logs = np.log([np.sin(angle[1::2]) ** 2, np.cos(angle[1::2]) ** 2, masses])
+
+        def widths(on: Array, off: Array) -> Array:
+            found = np.column_stack([on, off, np.ones(len(on))]) @ logs
+            found = np.exp(np.maximum(found - found.max(axis=1, keepdims=True), -100))
+            below, rows = found.cumsum(axis=1), np.arange(len(on))
+            wanted = tails[:, None] * below[:, -1]
+            cell = np.argmax(below >= wanted[..., None], axis=2)
+            place = cell + 1 - (below[rows, cell] - wanted) / found[rows, cell]
+            return np.diff(np.sin(place * angle[2]) ** 2, axis=0)[0]
+
+        return widths
 
     def to_catch(self, n_on: int, assurance: float, most: int) -> tuple[float, float]:
         ahead, seen, done = self.found.in_the_long_run, np.zeros(_DRAWS, int), 0

@@ -210,7 +210,7 @@ class RedNoise:
         waves = curve.waves(curve.epoch + curve.period * phases)
         return special.ndtr(level + waves @ self._orbits(lanes, level, rng)).T
 
-    def effective_sizes(self, n_obs: ArrayLike, cadence: float, dc: float) -> Array:
+    def effective_sizes(self, n_obs: ArrayLike, cadence: Array | float, dc: float) -> Array:
         """Of evenly spaced observations: the geometric mean over the spectra."""
         sizes, order = np.atleast_1d(n_obs).astype(float), np.argsort(self.posterior)
         likely = np.sort(order[np.cumsum(self.posterior[order]) > _TOO_RARE])

@@ -158,21 +158,27 @@ class Spectra:
         with np.errstate(divide="ignore"):
             return 1 + np.expm1(-lags[:, None] / self.hold) * differ / (dc * (1 - dc))
 
-    def effective_sizes(self, n_obs: Array, cadence: float, dc: float) -> Array:
-        r"""Of evenly spaced observations, with shape (sizes, spectra).
+    def effective_sizes(self, n_obs: Array, cadence: Array | float, dc: float) -> Array:
+        r"""Of evenly spaced observations, with shape (sizes, spectra). Each may have its cadence.
 
         .. math:: n_\mathrm{eff} = N / [1 + 2 \sum_{k=1}^{N} (1 - k / N)\, \rho(k\,\text{cadence})]
         """
         n_obs = np.maximum(n_obs, 1)
-        k = np.unique(np.round(1.1 ** np.arange(np.log(n_obs.max() + 1) / np.log(1.1) + 2)))
-        terms = self.autocorrelation(k * cadence, dc) * np.array([k**0, k])[..., None]
-        areas = (terms[:, 1:] + terms[:, :-1]) / 2 * np.diff(k)[:, None]
-        areas = np.concatenate([terms[:, :1] / 2, areas], axis=1)
-        sums, moments = np.cumsum(areas, axis=1) + terms / 2
-        sizes = np.log(k[:, None] / np.clip(1 + 2 * (sums - moments / k[:, None]), 1, k[:, None]))
-        place = np.interp(np.log(n_obs), np.log(k), np.arange(len(k)))
+        # Eight k in each octave, so that cadences a factor of 2 apart share their lags.
+        octaves = np.arange(-3.0, max(np.log2(n_obs.max()) - 2, 0))
+        k = np.unique(np.floor(np.outer(2**octaves, np.arange(8, 17))))
+        cadences, which = np.unique(np.broadcast_to(cadence, len(n_obs)), return_inverse=True)
+        lags, positions = np.unique(np.outer(cadences, k).ravel(), return_inverse=True)
+        rho = self.autocorrelation(lags, dc)[positions].reshape(len(cadences), len(k), -1)
+        place, k = np.interp(np.log(n_obs), np.log(k), np.arange(len(k))), k[:, None]
+        terms = np.array([rho, k * rho])
+        areas = (terms[:, :, 1:] + terms[:, :, :-1]) / 2 * np.diff(k, axis=0)
+        areas = np.concatenate([terms[:, :, :1] / 2, areas], axis=2)
+        sums, moments = np.cumsum(areas, axis=2) + terms / 2
+        sizes = np.log(k / np.clip(1 + 2 * (sums - moments / k), 1, k))
         below = np.minimum(place.astype(int), len(k) - 2)
-        return np.exp(sizes[below] + (place - below)[:, None] * (sizes[below + 1] - sizes[below]))
+        low, high = sizes[which, below], sizes[which, below + 1]
+        return np.exp(low + (place - below)[:, None] * (high - low))
 
 
 def prior_within(cadence: float, span: float) -> tuple[Spectra, Array]:
