@@ -5,11 +5,9 @@ import gc
 
 def start() -> None:
     # The libraries' objects last until exit. Collecting among them takes a fifth of a short run.
-    gc.disable()
+    gc.disable()  # Until the command begins its work.
     from astroduty.cli.app import main
 
-    gc.freeze()
-    gc.enable()
     main()
 
 

@@ -3,7 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -30,7 +30,6 @@ from astroduty.common.files import PathLike
 from astroduty.common.findings import Finding, report
 from astroduty.common.options import COMMON, MODEL, OUTPUT, Levels, Options, option, with_keywords
 from astroduty.common.progress import showing
-from astroduty.io.stored.priors import load_prior
 from astroduty.likelihoods.choice import Correlated, assess
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.intrinsic.options import Noise
@@ -38,7 +37,6 @@ from astroduty.likelihoods.intrinsic.true_fluxes import true_fluxes
 from astroduty.observations.conditions import compare_spans
 from astroduty.observations.counts import Counts
 from astroduty.observations.curves import States
-from astroduty.population.settings import Settings
 from astroduty.source.bootstrap import EXTRAPOLATION_SIZES, Bootstrap
 from astroduty.source.class_prior import (
     ClassPrior,
@@ -52,6 +50,9 @@ from astroduty.source.covariates import kinds_of
 from astroduty.source.mixture import BetaMixture
 from astroduty.source.posterior import Posterior
 from astroduty.source.priors import CLASS_FLAT_WEIGHT, ROBUST_FLAT_WEIGHT, RobustPriors
+
+if TYPE_CHECKING:  # An estimate from two numbers starts sooner without the class models.
+    from astroduty.population.settings import Settings
 
 Prior = PathLike | tuple[float, float] | ClassPrior | Posterior | None
 
@@ -285,6 +286,8 @@ def resolve_prior(prior: Any) -> tuple[PosteriorMixtures, ClassPrior | None]:
     if prior is None or isinstance(prior, str):
         prior = _parse_prior_text(prior or "flat")
     if isinstance(prior, str | os.PathLike):
+        from astroduty.io.stored.priors import load_prior
+
         prior = load_prior(prior)
     if isinstance(prior, ClassPrior):
         return PosteriorMixtures.before_data(prior.shared), prior
@@ -389,7 +392,7 @@ def observe(
     noise: Noise,
     *,
     prior: ClassPrior | None = None,
-    fitted: Settings | None = None,
+    fitted: "Settings | None" = None,
     cadence: float | None = None,
 ) -> Observed:
     """Sources to be `fitted` share what they learn. A `prior` brings what its class did."""

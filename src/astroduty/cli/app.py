@@ -55,6 +55,9 @@ class Command(_Help, TyperCommand):
         return super().parse_args(ctx, args)
 
     def invoke(self, ctx: Any) -> None:
+        if not gc.isenabled():  # What was imported so far need never be collected.
+            gc.freeze()
+            gc.enable()
         with output.messages() as heard, showing(True):
             for flag, times in self.given.items():
                 if times > 1 and not (flag.multiple or flag.is_flag):

@@ -93,7 +93,8 @@ def _likeliest_weights(fits: Array) -> Array:
 def _grid(reach: int) -> tuple[Array, Array]:
     """Logits; and for a grid of Betas, as columns, the share of each that is nearest to each."""
     logits = _STEP * np.arange(-reach - 0.5, reach + 1)
-    means, sizes = np.meshgrid(logits, np.arange(-1.0, 7, 0.4))
+    means, sizes = np.meshgrid(logits[logits < 0], np.arange(-1.0, 7, 0.4))
     a, b = shape_parameters(means.ravel(), sizes.ravel())
     below = special.betainc(a, b, special.expit(logits[1:, None] - _STEP / 2))
-    return logits, np.diff(below, axis=0, prepend=0, append=1).clip(1e-100)
+    shares = np.diff(below, axis=0, prepend=0, append=1).clip(1e-100)
+    return logits, np.hstack([shares, shares[::-1]])  # The other Betas are mirror images.
