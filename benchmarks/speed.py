@@ -234,7 +234,7 @@ GROWTH = [
     *(("default_curve", size) for size in (7000, 70_000)),
     *(("curve_scan", size) for size in (30_000, 300_000)),
     *(("campaigns", size) for size in (100, 1000)),
-    ("default_covariate", 1500),
+    ("default_covariate", 400),
     ("class_scan", 500),
 ]
 

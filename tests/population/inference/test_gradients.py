@@ -6,7 +6,7 @@ import pytest
 from scipy import special, stats
 
 from astroduty.likelihoods.terms import Likelihood
-from astroduty.population.inference.gradients import _log_rising, sum_of_terms, term_tables
+from astroduty.population.inference.gradients import _rising, _start, sum_of_terms, term_tables
 
 
 @pytest.mark.slow
@@ -45,6 +45,6 @@ def test_the_rising_factorial_is_exact_for_any_concentration(x, count):
         value, slope = (
             float(f(high) - f(mpmath.mpf(x))) for f in (mpmath.loggamma, mpmath.digamma)
         )
-    found = _log_rising(float(x), count)
-    assert found[0] == pytest.approx(value, abs=1e-8, rel=1e-13)
-    assert x * found[1] == pytest.approx(x * slope, abs=1e-6, rel=1e-6)
+    exponent, factor, found_slope = _rising(float(x), count, _start(float(x)))
+    assert exponent + np.log(factor) == pytest.approx(value, abs=1e-8, rel=1e-13)
+    assert x * found_slope == pytest.approx(x * slope, abs=1e-6, rel=1e-6)

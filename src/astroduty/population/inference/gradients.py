@@ -70,21 +70,28 @@ def _cell_chances(a: Array, b: Array, cells: Array) -> Array:
     """P with its derivatives in a and b, of shape (components, cells, 3)."""
     found = np.empty((a.shape[1], len(cells), 3))
     for k in range(a.shape[1]):
-        last_row, last_size = -1, -1.0
-        chance = slope_a = slope_b = of_size = slope_size = 0.0
+        last_row, last_size, chance, slope_a, slope_b = -1, -1.0, 0.0, 0.0, 0.0
+        at_a = at_b = at_sum = (0.0, 0.0, 0.0, 0.0)
+        of_size, by_size, slope_size = 0.0, 1.0, 0.0
         for c in range(len(cells)):
             row, on, off = int(cells[c, 0]), cells[c, 1], cells[c, 2]
             x, y = a[row, k], b[row, k]
+            if row != last_row:
+                last_row, last_size = row, -1.0
+                at_a, at_b, at_sum = _start(x), _start(y), _start(x + y)
+            if on + off != last_size:
+                last_size = on + off
+                of_size, by_size, slope_size = _rising(x + y, last_size, at_sum)
             if cells[c, 4]:  # One more on state than the last cell, and one fewer off.
                 up, down = x + (on - 1), y + off
                 chance *= up * (off + 1) / (down * on)
                 slope_a, slope_b = slope_a + 1 / up, slope_b - 1 / down
             else:
-                if row != last_row or on + off != last_size:
-                    last_row, last_size = row, on + off
-                    of_size, slope_size = _log_rising(x + y, last_size)
-                (of_on, slope_a), (of_off, slope_b) = _log_rising(x, on), _log_rising(y, off)
-                chance = math.exp(cells[c, 3] + of_on + of_off - of_size)
+                of_on, by_on, slope_a = _rising(x, on, at_a)
+                of_off, by_off, slope_b = _rising(y, off, at_b)
+                chance = (
+                    math.exp(cells[c, 3] + of_on + of_off - of_size) * (by_on / by_size) * by_off
+                )
             found[k, c, 0] = chance
             found[k, c, 1] = chance * (slope_a - slope_size)
             found[k, c, 2] = chance * (slope_b - slope_size)
@@ -92,15 +99,21 @@ def _cell_chances(a: Array, b: Array, cells: Array) -> Array:
 
 
 @compiled
-def _log_rising(x: float, count: float) -> tuple[float, float]:
-    """log Gamma(x + count) - log Gamma(x) to 1e-8, and its derivative in x.
+def _rising(x: float, count: float, start: tuple[float, ...]) -> tuple[float, float, float]:
+    """Gamma(x + count) / Gamma(x) to 1e-8, as an exponent and a factor; and its log's slope in x.
 
-    It is Stirling's series at x + 4, with the four steps up divided out.
+    It is Stirling's series at x + 4. The factor divides the four steps up out.
     """
-    growth = math.log1p(count / (x + 4))
-    low, high = _stirling(x), _stirling(x + count)
-    leading = (x + count + 3.5) * growth + count * (math.log(x + 4) - 1)
-    return leading + (high[0] - low[0]) - math.log(high[1] / low[1]), growth + (high[2] - low[2])
+    growth, (series, steps, slope) = math.log1p(count / (x + 4)), _stirling(x + count)
+    leading = (x + count + 3.5) * growth + count * start[3]
+    return leading + (series - start[0]), start[1] / steps, growth + (slope - start[2])
+
+
+@compiled
+def _start(x: float) -> tuple[float, float, float, float]:
+    """The parts of `_rising` that no count changes."""
+    series, steps, slope = _stirling(x)
+    return series, steps, slope, math.log(x + 4) - 1
 
 
 @compiled
