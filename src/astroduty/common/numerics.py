@@ -86,9 +86,7 @@ def in_threads(
     The order of running varies, so pieces must not share a random generator. Work on small arrays,
     which is not heavy, is done in turn: threads would only queue for Python's lock.
     """
-    if len(pieces) == 1:
-        return [work(pieces[0])]
-    if not is_heavy:
+    if len(pieces) == 1 or not is_heavy:
         return [*map(work, tracked(pieces, None if doing else False, doing))]
     # The caller's context carries its listeners and NumPy's error state to each thread.
     with showing(False):

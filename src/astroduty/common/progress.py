@@ -15,7 +15,7 @@ Advance = Callable[[float], None]  # Is told the share of the work that is done.
 _Step = TypeVar("_Step")
 
 _PATIENCE = 1.0  # Seconds of work before a bar appears.
-_SHOWN_SINCE: ContextVar[float | None] = ContextVar("shown_since", default=None)
+_IS_SHOWN = ContextVar("is_shown", default=False)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -28,27 +28,25 @@ class WithProgress(Options):
 @contextmanager
 def showing(shown: bool) -> Iterator[None]:
     """Say whether the long steps inside this show their progress."""
-    token = _SHOWN_SINCE.set((_SHOWN_SINCE.get() or time.monotonic()) if shown else None)
+    token = _IS_SHOWN.set(shown)
     try:
         yield
     finally:
-        _SHOWN_SINCE.reset(token)
+        _IS_SHOWN.reset(token)
 
 
 @contextmanager
 def progress_bar(shown: bool | None, work: str, *, waiting: str = "") -> Iterator[Advance]:
-    """A bar that appears once the work has taken a while. For None, `showing` decides.
+    """A bar that appears at once in a terminal, and elsewhere once the work has taken a while.
 
-    `waiting` names a first stage that cannot report its progress, and is shown at once.
+    If `shown` is None, `showing` decides. `waiting` names a first stage that cannot report its
+    progress, and is always shown at once.
     """
-    since = _SHOWN_SINCE.get()
-    shown = since is not None if shown is None else shown
-    # Many short steps make a long wait too. A log would gain a line for each.
-    start = since if since and _is_watched() else time.monotonic()
+    start, shown = time.monotonic(), _IS_SHOWN.get() if shown is None else shown
     with ExitStack() as stack:
         if shown:
             stack.enter_context(showing(False))  # One bar at a time.
-        bar = _open_bar(stack, work, waiting) if shown and waiting else None
+        bar = _open_bar(stack, work, waiting) if shown and (waiting or _is_watched()) else None
 
         def advance(done: float) -> None:
             nonlocal bar
@@ -64,7 +62,8 @@ def tracked(steps: Sequence[_Step], shown: bool | None, work: str = "Working") -
     """Go through slow steps under one progress bar."""
     with progress_bar(shown, work) as advance:
         for done, step in enumerate(steps):
-            advance(done / len(steps))
+            if done:
+                advance(done / len(steps))
             yield step
 
 
