@@ -146,7 +146,7 @@ def stacked(about: pd.DataFrame, title: str, answers: dict[str, pd.DataFrame]) -
         pd.DataFrame({title: name, **answer}, about.index) for name, answer in answers.items()
     )
     rows = pd.concat([pd.concat([about, first], axis=1), *others])
-    return rows.sort_index(kind="stable").fillna("")
+    return rows.sort_index(kind="stable").astype("string").fillna("")
 
 
 def _energy(table: pd.DataFrame) -> dict[str, list[str]]:

@@ -76,7 +76,7 @@ def to_ecsv(table: pd.DataFrame) -> str:
     from astropy.table import Table
 
     texts = {
-        name: table[name].astype(object).fillna("").astype(str).map(printable_lines)
+        name: table[name].astype("string").fillna("").astype(str).map(printable_lines)
         for name in table
         if _is_text(table[name])
     }

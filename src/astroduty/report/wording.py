@@ -161,7 +161,7 @@ def sampler_table(checks: Checks) -> pd.DataFrame:
         title: checks.variables[key].map(style.format, na_action="ignore")
         for key, (title, style) in formats.items()
     }
-    return pd.DataFrame(cells, dtype=object).fillna("–")
+    return pd.DataFrame(cells, dtype="string").fillna("–")
 
 
 def figures_table(table: pd.DataFrame) -> pd.DataFrame:
