@@ -9,9 +9,9 @@ COMMANDS = typer.main.get_command(application()).commands
 
 
 @pytest.mark.parametrize("name", COMMANDS)
-def test_every_flag_is_shown_once(cli, name):
+def test_every_flag_is_shown_once_and_no_python_type(cli, name):
     shown = cli(name, "--help").out
-    assert "<bool>" not in shown
+    assert not re.search(r"<\w|(?<!=)\bVALUE\b", shown)
     for option in COMMANDS[name].params:
         if option.opts[0].startswith("--"):
             assert len(re.findall(rf"(?m)^│ {option.opts[0]} ", shown)) == 1, option.opts

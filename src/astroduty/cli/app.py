@@ -39,7 +39,7 @@ COMMANDS = {
 class _Help:
     def format_help(self: Any, ctx: Any, formatter: Any) -> None:
         for flag in self.get_params(ctx):
-            flag.metavar = flag.metavar or ""  # Or else a switch would seem to take a <bool>.
+            flag.display_type = lambda ctx: ""  # Or else Typer shows a <bool> or a <list[Path]>.
         super().format_help(ctx, formatter)  # type: ignore[misc]
 
 
