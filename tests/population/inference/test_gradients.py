@@ -30,7 +30,7 @@ def test_the_value_and_the_gradient(step, prior):
 
     value, gradient = sum_of_terms(betas, *term_tables(likelihood, prior, repeats).values())
     assert value == pytest.approx(exact(betas), abs=1e-6)
-    assert value != pytest.approx(exact(betas * 1.01), abs=1e-6)
+    assert value != pytest.approx(exact(betas * [[[1.01]], [[1]], [[1]]]), abs=1e-6)
     nudges = np.exp(1e-4 * np.eye(betas.size)).reshape(-1, *betas.shape)
     slopes = [(exact(betas * nudge) - exact(betas / nudge)) / 2e-4 for nudge in nudges]
     assert (betas * gradient).ravel() == pytest.approx(slopes, abs=1e-4)
