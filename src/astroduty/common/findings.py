@@ -15,7 +15,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from copy import copy
 from dataclasses import dataclass, field
-from functools import cache, cached_property
+from functools import cache, cached_property, partial
 from itertools import takewhile
 from pathlib import Path
 from traceback import walk_stack
@@ -174,8 +174,9 @@ def _show(finding: Finding) -> None:
         logging.getLogger("astroduty").warning("%s", printable(finding))
         return
     # In a notebook, a cell's temporary file name tells nobody anything.
-    if getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)() is not None:
-        warnings.formatwarning = _plain_format
+    shell = getattr(sys.modules.get("IPython"), "get_ipython", lambda: None)()
+    if shell is not None and getattr(warnings.formatwarning, "func", None) is not _plain_format:
+        warnings.formatwarning = partial(_plain_format, warnings.formatwarning)
     warning = AstrodutyWarning(printable(finding))
     warning.code = finding.code
     frames = (
@@ -186,10 +187,8 @@ def _show(finding: Finding) -> None:
         warnings.warn(warning, stacklevel=len([*ours]) + 1)
 
 
-def _plain_format(
-    message: Any, *place: Any, others: Any = warnings.formatwarning, **more: Any
-) -> str:
+def _plain_format(others: Callable[..., str], message: Any, *place: Any, **more: Any) -> str:
     """Formats our warnings without a file and line, and leaves all `others` as they were."""
     if isinstance(message, AstrodutyWarning):
         return f"Warning: {message} [{message.code}]\n"
-    return str(others(message, *place, **more))
+    return others(message, *place, **more)
