@@ -351,7 +351,8 @@ def continue_from(
 ) -> tuple[Observed, tuple[int, ...]]:
     """Match new counts to the sources of an earlier posterior."""
     old, counts, timing = earlier.counts, observed.counts, observed.timing
-    if earlier.mixtures.likelihood.total.any() and earlier.observed.noun != observed.noun:
+    is_alike = earlier.observed.is_intrinsic.any() == observed.is_intrinsic.any()
+    if earlier.mixtures.likelihood.total.any() and not is_alike:
         raise InputError("Of the earlier posterior and these data, only one is intrinsic=True.")
     if old.state != counts.state:
         raise InputError("Of the earlier posterior and these data, only one is inactive=True.")
@@ -405,6 +406,13 @@ def observe(
             if len(kept) < len(true.curves):
                 data, true = data.take(kept), true.take(kept)
             true = true if true.has_draws.any() else None
-    given: dict[str, Any] = {"true": true, "known": known, "cadence": cadence}
     with showing(noise.progress):
-        return assess(data, correlated, one_class=bool(fitted), selected=selected, **given)
+        return assess(
+            data,
+            correlated,
+            true=true,
+            known=known,
+            one_class=fitted is not None,
+            selected=selected,
+            cadence=cadence,
+        )

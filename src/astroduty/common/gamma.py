@@ -10,7 +10,7 @@ _PLAIN_UP_TO = 1e4
 
 
 def log_rising_in(math: Any) -> Callable[[Any, Any], Any]:
-    """`log_rising` for NumPy, which numba also compiles, or for PyTensor."""
+    """`log_rising` by a series, for NumPy or for PyTensor."""
 
     def log_rising(x: Any, count: Any) -> Any:
         """log Gamma(x + count) - log Gamma(x), to 1e-11, for x from 1e-300 to 1e300.

@@ -55,10 +55,14 @@ def symmetric_roots(covariances: Array) -> Array:
     return (axes * np.sqrt(spread.clip(0))[:, None]) @ axes.transpose(0, 2, 1)
 
 
-def draw_columns(weights: Array, rng: np.random.Generator) -> Array:
-    """One column for each row, in proportion to its weight."""
+def draw_columns(weights: Array, rng: np.random.Generator, shape: tuple[int, ...] = ()) -> Array:
+    """Positions along axis 1, in proportion to the weights: one for each row, or of this `shape`,
+    to which the weights' other axes broadcast."""
+    shape = shape or (len(weights),)
+    if weights.shape[1] == 1:
+        return np.zeros(shape, int)
     below = np.cumsum(weights, axis=1)
-    return np.sum(below[:, :-1] < rng.random((len(weights), 1)) * below[:, -1:], axis=1)
+    return np.sum(below[:, :-1] < rng.random(shape)[:, None] * below[:, -1:], axis=1)
 
 
 def evenly_sampled(weights: Array, size: int, offset: float = 0.5) -> Array:

@@ -48,7 +48,7 @@ class Prediction:
     """
 
     def __init__(self, mixtures: PosteriorMixtures, observed: Observed, n_future: int) -> None:
-        self.n_future, self.intrinsic = n_future, bool(observed.facts["intrinsic"])
+        self.n_future, self.intrinsic = n_future, bool(observed.is_intrinsic.any())
         self._mixtures, self._names, self._what = mixtures, observed.counts.names, observed.noun
         self._prepare(observed)
 

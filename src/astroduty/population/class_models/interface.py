@@ -10,7 +10,7 @@ import numpy as np
 from scipy import special
 
 from astroduty.common.arguments import Array
-from astroduty.common.numerics import batches, distinct_rows, map_batches
+from astroduty.common.numerics import batches, distinct_rows, draw_columns, map_batches
 from astroduty.likelihoods.interface import Observed
 from astroduty.likelihoods.terms import Likelihood
 from astroduty.population.inference.hyperprior import Hyperprior, log_hyperprior
@@ -58,7 +58,7 @@ class DrawnPriors:
 
     def draw(self, n_obs: Array, least: int, rng: np.random.Generator) -> Array:
         """New DCs of sources that are on at `least` so often, of shape (draws, sources)."""
-        component = _choose(self.weight, self._shape(len(n_obs)), rng)
+        component = draw_columns(self.weight, rng, self._shape(len(n_obs)))
         a, b = _at(self.a, component).T, _at(self.b, component).T
         return draw_selected(a, b, n_obs, least, rng) if least else rng.beta(a, b)
 
@@ -69,8 +69,8 @@ class DrawnPriors:
         if self.weight.shape[1] * likelihood.n_terms > 1:
             terms = self._log_terms(likelihood)
             terms = np.exp(terms - terms.max(axis=(1, 3), keepdims=True))
-            component = _choose(terms.sum(axis=3) * self.weight, shape, rng)
-            term = _choose(_at(terms, component).transpose(0, 2, 1), shape, rng)
+            component = draw_columns(terms.sum(axis=3) * self.weight, rng, shape)
+            term = draw_columns(_at(terms, component).transpose(0, 2, 1), rng, shape)
         on, off = (np.take_along_axis(x, term, axis=1) for x in (likelihood.on, likelihood.off))
         return rng.beta(_at(self.a, component) + on, _at(self.b, component) + off).T
 
@@ -80,14 +80,6 @@ class DrawnPriors:
     def _log_terms(self, likelihood: Likelihood) -> Array:
         a, b = (values.reshape(len(values), -1) for values in (self.a, self.b))
         return log_terms(a, b, likelihood).reshape(len(likelihood), *self.a.shape[1:], -1)
-
-
-def _choose(weight: Array, shape: tuple[int, int], rng: np.random.Generator) -> Array:
-    """A position along axis 1 of the weights, for each source and draw in `shape`."""
-    if weight.shape[1] == 1:
-        return np.zeros(shape, int)
-    cumulative = np.cumsum(weight, axis=1)
-    return np.sum(cumulative < rng.random(shape)[:, None] * cumulative[:, -1:], axis=1)
 
 
 def _at(values: Array, component: Array) -> Array:
